@@ -15,6 +15,17 @@ PERIOD_CODES = {"monthly": "M", "quarterly": "Q"}
 FREQUENCIES = ("daily", *MONTHS_PER_PERIOD)
 
 
+class Doubt(str):
+    """A note on an assumption that could move a yield by over 5 basis points. It goes wherever notes go."""
+
+
+def marked(notes: Iterable[str], doubts: Iterable[str]) -> tuple[str, ...]:
+    """Return the notes with these doubts marked among them, or added."""
+    notes, doubts = tuple(notes), tuple(doubts)
+    absent = [doubt for doubt in doubts if doubt not in notes]
+    return tuple(Doubt(note) if note in doubts else note for note in (*notes, *absent))
+
+
 class YieldPanel:
     """Zero-coupon yields by date and maturity: continuously compounded, in percent per year.
 
@@ -35,6 +46,7 @@ class YieldPanel:
         notes: Iterable[str] = (),
         *,
         is_unfinished: bool = False,
+        doubts: Iterable[str] = (),
     ) -> None:
         self.frequency = one_of("frequency", frequency, FREQUENCIES)
         dates = pd.DatetimeIndex(frame.index).as_unit("us")
@@ -44,8 +56,13 @@ class YieldPanel:
             columns=pd.Index([tidy(months) for months in frame.columns], name="maturity"),
         )
         self.source = source
-        self.notes = tuple(notes)
+        self.notes = marked(notes, doubts)
         self.is_unfinished = is_unfinished
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The notes on assumptions that could move a yield by more than 5 basis points."""
+        return tuple(str(note) for note in self.notes if isinstance(note, Doubt))
 
     @property
     def dates(self) -> pd.DatetimeIndex:
@@ -142,6 +159,7 @@ class YieldPanel:
             "source": self.source,
             "notes": self.notes,
             "is_unfinished": bool(self.is_unfinished),
+            "doubts": self.doubts,
         }
 
     def _every_period(self) -> pd.DataFrame:

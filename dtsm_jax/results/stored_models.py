@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from dtsm_jax.data.futures import FuturesPanel
-from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.data.panel import YieldPanel, marked
 from dtsm_jax.models.afns.model import AFNS
 from dtsm_jax.models.futures.model import FuturesAFNS
 from dtsm_jax.models.jsz.model import JSZ
@@ -32,6 +32,7 @@ def take_apart(model: Any) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         },
         "given": [name for name in _ARRAYS if arguments.get(name) is not None],
         "sample_notes": model.panel.notes,
+        "sample_doubts": model.panel.doubts,
         "panel": panel._attributes(),
     }
     if isinstance(model, JSZ):
@@ -76,7 +77,7 @@ def put_together(groups: dict[str, xr.Dataset], plain: dict[str, Any]) -> Any:
     model = _MODELS[plain["name"]](panel, **arguments)
     if isinstance(model, JSZ):
         model.prior_variances, model._has_own_weights = variances, "weights" in plain["given"]
-    model.panel.notes = tuple(plain["sample_notes"])
+    model.panel.notes = marked(plain["sample_notes"], plain.get("sample_doubts", ()))
     return model
 
 
