@@ -56,7 +56,7 @@ def reference_path(*parts: str) -> Path:
             "This benchmark needs real yields. Set DTSM_REFERENCE_DIR to the folder of data/ and reference/."
         )
     path = Path(folder, *parts)
-    if not path.is_file():
+    if not path.exists():
         sys.exit(f"There is no file {path}. Check DTSM_REFERENCE_DIR.")
     return path
 

@@ -22,6 +22,7 @@ from dtsm_jax.samplers import (
     jsz_auto,
     jsz_blocks,
     jsz_particles,
+    modes,
     warmup,
 )
 from dtsm_jax.samplers.proposal import n_uniforms
@@ -86,7 +87,7 @@ def strip(panel):
         ),
         "none",
     )
-    params, factors = model._rough
+    params, factors = model._rough[0]
     data = futures.Posterior(model._design, model._prior, futures.transitions(factors, np), params["sigma"])
     model._target = target.Target(
         futures.density, data, model._prior.models, futures.from_params(params, params["sigma"]), 2
@@ -111,7 +112,8 @@ def test_the_default_and_sequential_samplers_lower_for_cuda(model, latent, strip
     for each in (jsz_auto.collapsed_target(model), latent._target(), strip._target):
         rows = np.tile(each.start, (8, 1)), np.zeros((8, len(each.models.is_open)), bool)
         assert not host_calls(*flattened(each.compiled, each.data, *rows, 1.0 * rows[1], np.zeros(8)))
-    proposal = warmup.first_proposal(importance.Weigher(jsz_auto.collapsed_target(model), 0))
+    weigher = importance.Weigher(jsz_auto.collapsed_target(model), 0)
+    proposal = warmup.first_proposal(weigher, modes.find_modes(weigher.target, 0).peaks[0])
     for call in [
         (importance._propose, proposal, np.zeros((8, 10)), np.zeros((8, n_uniforms(proposal)))),
         (independence._accept, np.zeros((4, 9)), np.zeros((4, 8))),

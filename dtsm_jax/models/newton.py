@@ -29,6 +29,11 @@ class Peak(NamedTuple):
         values, vectors = np.linalg.eigh(self.curvature)
         return vectors / np.maximum(np.abs(values), largest_sd**-2) @ vectors.T
 
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        """Return how many standard deviations each point is from the peak."""
+        root = np.linalg.cholesky(self.covariance(1.0))
+        return np.linalg.norm((points - self.position) @ np.linalg.inv(root).T, axis=-1)
+
 
 def climb(function: BatchFunction, start: np.ndarray, tolerance: float, max_steps: int = 200) -> Peak:
     """Run a trust-region Newton search until a step would gain less than `tolerance`.

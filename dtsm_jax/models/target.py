@@ -12,6 +12,7 @@ from jaxtyping import Array
 from dtsm_jax._lockstep import call
 from dtsm_jax.models.batching import in_batches
 from dtsm_jax.models.priors import ModelPrior
+from dtsm_jax.models.search import Found, Scatter, find_peaks
 
 BATCH = 1024
 
@@ -32,6 +33,14 @@ class Target(NamedTuple):
     """How many of the first coordinates need a flexible proposal."""
     lanes: int = BATCH
     """How many rows of a batch a CPU takes at a time. Fewer may keep the work within its cache."""
+    scatter: Scatter | None = None
+    """Gives other starts for the search, if the posterior may have several modes."""
+
+    def peaks(self, included: np.ndarray, rng: np.random.Generator, tolerance: float) -> Found:
+        """Return the highest peaks of one model's smooth density."""
+        return find_peaks(
+            lambda points: self.evaluate(points, included)[0], self.start, self.scatter, rng, tolerance
+        )
 
     @property
     def compiled(self) -> Callable[..., tuple[Array, Array, Any]]:

@@ -55,6 +55,12 @@ def problems(table: pd.DataFrame, facts: Mapping[str, float], sampler: str, draw
             f"The sampler may visit part of the posterior too rarely: Pareto-k is {facts['pareto_k']:.2f}, "
             f"above {HIGHEST_PARETO_K}."
         )
+    if facts.get("n_modes", 1) > 1 and sampler != "auto":
+        return [
+            *found,
+            f"The posterior has {facts['n_modes']} modes that carry weight, and this sampler may keep to "
+            "one. Use sampler='auto', which draws from all of them.",
+        ]
     if not found:
         return []
     longer = f"draws={max(4 * draws, 5000)}"

@@ -35,8 +35,19 @@ def summarise(fit: "Fit", prob: float) -> Summary:
 
 
 def remarks(fit: "Fit") -> list[Block]:
-    """Return the model's own warnings, such as a conflict between prior and data."""
-    return [Paragraph(remark, is_warning=True) for remark in fit.model._remarks(fit._params)]
+    """Return what a reader must know first, such as a doubt about the data or several modes."""
+    found, facts = [*fit.model.panel.doubts, *fit.model._remarks(fit._params)], fit._facts
+    if facts.get("n_modes", 1) > 1:
+        found.append(
+            f"The posterior has {facts['n_modes']} modes, of which the largest holds "
+            f"{facts['main_mode_share']:.0%} of its weight. A mean may lie between them, so read the bands."
+        )
+    if "pareto_k" in facts and "n_starts" not in facts and fit.model._has_latent_factors:
+        found.append(
+            "This fit is from a version that searched for the mode from one start, and so may have missed "
+            "the best. Fit the model again."
+        )
+    return [Paragraph(remark, is_warning=True) for remark in found]
 
 
 def headline_maturity(fit: "Fit") -> float:

@@ -17,6 +17,7 @@ from dtsm_jax.models.batching import take
 from dtsm_jax.samplers import independence, warmup
 from dtsm_jax.samplers.chains import Run, Settings, preparing, run_chunks
 from dtsm_jax.samplers.importance import Weigher
+from dtsm_jax.samplers.modes import find_modes
 
 _CHUNK = 10
 _WARMUP = 100
@@ -37,7 +38,8 @@ def sample_in_blocks(model: AFNS, settings: Settings, method: str) -> Run:
     """Run "tarb" or "tafb", from draws of a heavy-tailed approximation at the mode."""
     with preparing(settings.progress):
         weigher = Weigher(model._target(), settings.seed)
-        first = warmup.first_proposal(weigher)
+        modes = find_modes(weigher.target, settings.seed)
+        first = warmup.first_proposal(weigher, modes.peaks[0])
         drawn = warmup.draw_usable(weigher, first, math.ceil(settings.chains / 100))[0].proposed.position
     anchor = np.r_[first.centre, first.slopes[:, 0]]
     tuning, key = _Tuning(anchor, 0.3 * drawn.std(axis=0)), jax.random.split(jax.random.key(settings.seed))[0]
@@ -49,7 +51,7 @@ def sample_in_blocks(model: AFNS, settings: Settings, method: str) -> Run:
     chunks = range(math.ceil((skipped + settings.draws) / _CHUNK))
     output = run_chunks(advance, drawn[: settings.chains], chunks, "Sampling", settings)[1]
     draws, stats = take(output, np.s_[:, skipped : skipped + settings.draws])
-    return Run(draws, stats, {})
+    return Run(draws, stats, modes.facts())
 
 
 @functools.partial(jax.jit, static_argnums=0)

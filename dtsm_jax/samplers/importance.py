@@ -14,6 +14,7 @@ from dtsm_jax._lockstep import call
 from dtsm_jax._precision import in_float64, to_numpy
 from dtsm_jax._threads import in_threads
 from dtsm_jax.models.target import BATCH, Target
+from dtsm_jax.samplers.modes import Modes
 from dtsm_jax.samplers.proposal import Proposal, Proposed, n_uniforms, propose
 
 _propose = jax.jit(propose)
@@ -27,36 +28,61 @@ class Weighted(NamedTuple):
     draw: Any
 
 
+class Blend(NamedTuple):
+    """One proposal for each mode's piece of the posterior, and the share of the draws that each makes.
+
+    With a single share above zero, the draws stand for that piece alone.
+    """
+
+    proposals: list[Proposal]
+    shares: np.ndarray
+    modes: Modes
+
+    def propose(self, normal: np.ndarray, uniform: np.ndarray, rng: np.random.Generator) -> Proposed:
+        """Return draws whose density is divided by their piece's fraction, so that they weigh that piece."""
+        if len(self.proposals) == 1:
+            return call(_propose, self.proposals[0], normal, uniform)
+        (used,) = np.nonzero(self.shares)
+        offers = [call(_propose, self.proposals[mode], normal, uniform) for mode in used]
+        chosen, rows = rng.choice(len(used), len(normal), p=self.shares[used]), np.arange(len(normal))
+        drawn = jax.tree.map(lambda *each: np.stack(each)[chosen, rows], *offers)
+        log_fraction = self.modes.log_fractions(drawn.position)[used[chosen], rows]
+        return drawn._replace(
+            log_density=drawn.log_density + np.log(self.shares[used[chosen]]) - log_fraction
+        )
+
+
 class Weigher:
     """Evaluates one target. Batch number n always takes the same random numbers, whichever thread runs it."""
 
     def __init__(self, target: Target, seed: int) -> None:
-        self.target, self._seed, self._used = target._replace(data=jax.device_put(target.data)), seed, 0
+        self.target, self.seed, self._used = target._replace(data=jax.device_put(target.data)), seed, 0
         self._device = jax.default_device.value
 
     def log_density(self, positions: np.ndarray, included: np.ndarray) -> np.ndarray:
         """Return the smooth part of the log density. One position or one model may serve for all rows."""
         return self.target.evaluate(positions, included)[0]
 
-    def batches(self, proposal: Proposal, count: int) -> list[Weighted]:
+    def batches(self, proposal: Proposal | Blend, count: int) -> list[Weighted]:
         """Return `count` batches of new, independent draws."""
         with contextlib.closing(self.stream(proposal, count)) as stream:
             return stream.take(0, count)
 
-    def stream(self, proposal: Proposal, count: int) -> "Stream":
+    def stream(self, proposal: Proposal | Blend, count: int) -> "Stream":
         """Return `count` batches of new, independent draws, to be taken a few at a time."""
+        blend = proposal if isinstance(proposal, Blend) else Blend([proposal], np.ones(1), Modes([], 0))
+        blend = blend._replace(proposals=jax.device_put(blend.proposals))
         self._used += count
-        return Stream(
-            functools.partial(self._batch, jax.device_put(proposal)), range(self._used - count, self._used)
-        )
+        return Stream(functools.partial(self._batch, blend), range(self._used - count, self._used))
 
     @in_float64
-    def _batch(self, proposal: Proposal, number: int) -> Weighted:
-        rng = np.random.default_rng([self._seed, number, 1])  # Several times quicker than JAX's on a CPU.
-        normal = rng.standard_normal((BATCH, len(proposal.centre) + len(proposal.rest_root)))
-        noise = rng.standard_normal((BATCH, len(proposal.is_open)))
+    def _batch(self, blend: Blend, number: int) -> Weighted:
+        rng = np.random.default_rng([self.seed, number, 1])  # Several times quicker than JAX's on a CPU.
+        like = blend.proposals[0]
+        normal = rng.standard_normal((BATCH, len(like.centre) + len(like.rest_root)))
+        noise = rng.standard_normal((BATCH, len(like.is_open)))
         with jax.default_device(self._device):
-            proposed = call(_propose, proposal, normal, rng.random((BATCH, n_uniforms(proposal))))
+            proposed = blend.propose(normal, rng.random((BATCH, n_uniforms(like))), rng)
             arguments = proposed.position, proposed.included, noise, proposed.log_density
             _, log_weight, draw = call(self.target.compiled, self.target.data, *arguments)
             return to_numpy(Weighted(proposed, log_weight, draw))

@@ -19,8 +19,7 @@ from dtsm_jax.models.batching import join, take
 from dtsm_jax.models.target import BATCH, Target
 from dtsm_jax.samplers import weights
 from dtsm_jax.samplers.chains import Run, Settings, run_chunks
-from dtsm_jax.samplers.importance import Weigher, Weighted
-from dtsm_jax.samplers.proposal import Proposal
+from dtsm_jax.samplers.importance import Blend, Weigher, Weighted
 from dtsm_jax.samplers.warmup import Adaptation
 
 _BURN_IN = 100
@@ -70,7 +69,7 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Chai
 
 
 def _run(
-    weigher: Weigher, proposal: Proposal, settings: Settings, steps: int, rng: np.random.Generator
+    weigher: Weigher, proposal: Blend, settings: Settings, steps: int, rng: np.random.Generator
 ) -> Chains:
     """Run the chains for one batch each at a time. Each starts at its own first proposal."""
     burn_in = (_BURN_IN if settings.warmup is None else settings.warmup) * steps
@@ -113,6 +112,7 @@ def _run(
         "weight_efficiency": weights.effective_number(relative) / relative.size,
         "largest_weight": float(1 / relative.mean()),
         "steps_per_draw": steps,
+        **proposal.modes.facts(np.concatenate(states.proposed.position)),
     }
     moves = accepted[:, burn_in : burn_in + settings.draws * steps]
     return Chains(states, moves.reshape(settings.chains, settings.draws, steps).mean(axis=2), facts)

@@ -5,21 +5,27 @@ from typing import Any
 import numpy as np
 
 from dtsm_jax.models import risk_prices
+from dtsm_jax.models.base import Params
 from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.models.jsz.posterior import Posterior, collapsed_density
+from dtsm_jax.models.search import Listed
 from dtsm_jax.models.target import Target
 from dtsm_jax.samplers import independence
 from dtsm_jax.samplers.chains import Run, Settings, preparing
 
 
 def collapsed_target(model: JSZ, posterior: Posterior | None = None) -> Target:
-    """Return the collapsed posterior, with the ML estimate as the start of the search for its mode."""
-    best = model._unrestricted.params
-    start = np.r_[
-        coordinates.from_roots(best["phi_q"]), coordinates.from_sigma(best["sigma"], model._moments.sigma), 0
-    ]
-    return target_from(start, model, posterior or model._posterior)
+    """Return the collapsed posterior, with the likelihood's peaks as the starts of the search for modes."""
+
+    def located(params: Params) -> np.ndarray:
+        roots = coordinates.from_roots(params["phi_q"])
+        shocks = coordinates.from_sigma(params["sigma"], model._moments.sigma)
+        return np.concatenate([roots, shocks, 0 * roots[..., :1]], axis=-1)
+
+    best = model._unrestricted
+    target = target_from(located(best.params), model, posterior or model._posterior)
+    return target._replace(scatter=Listed(located(best.rivals)))
 
 
 def target_from(start: np.ndarray, model: JSZ, posterior: Posterior) -> Target:

@@ -34,10 +34,12 @@ from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.likelihood import Section, log_likelihood, section
 from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.models.jsz.posterior import Posterior
+from dtsm_jax.models.newton import Peak
 from dtsm_jax.samplers import jsz_walks, warmup, weights
 from dtsm_jax.samplers.chains import Run, Settings, preparing, run_chunks
 from dtsm_jax.samplers.importance import Weigher
 from dtsm_jax.samplers.jsz_auto import collapsed_target, named_draws
+from dtsm_jax.samplers.modes import find_modes
 
 _CHUNK = 250
 _WARMUP = 2000
@@ -66,7 +68,9 @@ class _Tuning(NamedTuple):
 def sample(model: JSZ, settings: Settings, method: str, has_walks: bool = False) -> Run:
     """Run "gibbs", "gvs", "ssvs" or "rjmcmc"."""
     with preparing(settings.progress):
-        state, tuning = _start(model, settings)
+        weigher = Weigher(collapsed_target(model), settings.seed)
+        modes = find_modes(weigher.target, settings.seed)
+        state, tuning = _start(model, weigher, modes.peaks[0], settings)
     posterior, key = jax.device_put(model._posterior), jax.random.split(jax.random.key(settings.seed))[0]
 
     def advance(state: _State, chunk: int) -> tuple[_State, Any]:
@@ -85,16 +89,14 @@ def sample(model: JSZ, settings: Settings, method: str, has_walks: bool = False)
     output = run_chunks(advance, state, chunks, "Sampling", settings)[1]
     trace, (k_inf, phi_q, sigma), stats = take(output, np.s_[:, : settings.draws])
     prices = trace.prices.coefficients * (model._models.forced_in | model._models.is_open)
-    return Run(
-        named_draws(k_inf, phi_q, sigma, trace.error_variance, prices, trace.prices.included), stats, {}
-    )
+    draws = named_draws(k_inf, phi_q, sigma, trace.error_variance, prices, trace.prices.included)
+    return Run(draws, stats, modes.facts())
 
 
-def _start(model: JSZ, settings: Settings) -> tuple[_State, _Tuning]:
+def _start(model: JSZ, weigher: Weigher, peak: Peak, settings: Settings) -> tuple[_State, _Tuning]:
     """Return dispersed states, and proposals from weighted draws around the posterior's mode."""
     size, models, rng = model.n_factors, model._models, np.random.default_rng(settings.seed)
-    weigher = Weigher(collapsed_target(model), settings.seed)
-    (proposed, log_weight, draw), _ = warmup.draw_usable(weigher, warmup.first_proposal(weigher), 4)
+    (proposed, log_weight, draw), _ = warmup.draw_usable(weigher, warmup.first_proposal(weigher, peak), 4)
     positions = np.insert(proposed.position[:, :-1], size, draw.k_inf, axis=1)
     flat = weights.relative(log_weight, weights.flattening_power(log_weight, len(log_weight) / 10))
 

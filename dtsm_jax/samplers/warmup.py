@@ -1,19 +1,22 @@
 """Learn an independence proposal for a target, by adaptive importance sampling.
 
 The first proposal is a normal approximation at the mode. Each round then draws from the proposal, weighs
-the draws, and fits a new one. While the weights are too uneven to learn from, they are flattened.
+the draws, and fits a new one. While the weights are too uneven to learn from, they are flattened. A
+posterior with several modes has one such proposal for each.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from dtsm_jax.errors import InputError
 from dtsm_jax.models.batching import join, take
-from dtsm_jax.models.newton import climb
+from dtsm_jax.models.newton import Peak
 from dtsm_jax.samplers import tailoring, weights
 from dtsm_jax.samplers.chains import preparing, progress_bar
-from dtsm_jax.samplers.importance import Weigher, Weighted
+from dtsm_jax.samplers.importance import Blend, Weigher, Weighted
+from dtsm_jax.samplers.modes import Modes, find_modes
 from dtsm_jax.samplers.proposal import Proposal, Proposed
 
 _MOST_LISTED_ELEMENTS = 12
@@ -23,6 +26,8 @@ _MANY_MODELS_ROUNDS = (8,) * 8 + (16,) * 4 + (32,) * 5
 _GOOD_EFFICIENCY = 0.55
 _LEAST_USABLE_SHARE = 0.1
 _MOST_STATES = 30_000
+_EVEN_SHARE = 0.1
+"""This share of the draws is spread evenly over the modes, whatever their weights."""
 
 # The proposal is fitted to a slightly flattened posterior. A chain's slowest quantity is set by the heaviest
 # weights, and those are in the tails and in rare models.
@@ -40,17 +45,9 @@ class _Round(NamedTuple):
     power: float
 
 
-def first_proposal(weigher: Weigher) -> Proposal:
-    """Return the proposal tailored at the mode of the largest model that the prior allows."""
-    target = weigher.target
-    largest = target.models.forced_in | target.models.is_open
-    peak = climb(lambda points: weigher.log_density(points, largest), target.start, tolerance=1e-2)
-    if not np.isfinite(peak.value):
-        raise InputError(
-            "The posterior cannot be evaluated on these data. Use fewer factors or other maturities."
-        )
-
-    tree = tree_at(weigher, peak.position)
+def first_proposal(weigher: Weigher, peak: Peak) -> Proposal:
+    """Return the proposal tailored at a peak."""
+    target, tree = weigher.target, tree_at(weigher, peak.position)
     return tailoring.initial_proposal(
         peak.position, peak.covariance(1.5), target.n_curved, target.models, tree
     )
@@ -68,7 +65,7 @@ def tree_at(weigher: Weigher, position: np.ndarray) -> np.ndarray:
     return tailoring.model_tree(_TREE_POWER * log_mass)
 
 
-def draw_usable(weigher: Weigher, proposal: Proposal, n_batches: int) -> tuple[Weighted, float]:
+def draw_usable(weigher: Weigher, proposal: Proposal | Blend, n_batches: int) -> tuple[Weighted, float]:
     """Return the draws that have any weight, and the efficiency of all of them."""
     drawn = join(weigher.batches(proposal, n_batches))
     is_usable = np.isfinite(drawn.log_weight)
@@ -83,43 +80,75 @@ def draw_usable(weigher: Weigher, proposal: Proposal, n_batches: int) -> tuple[W
 
 
 class Adaptation:
-    """A proposal that improves round by round."""
+    """A blend of proposals that improves round by round."""
 
     def __init__(self, weigher: Weigher, rng: np.random.Generator, progress: bool) -> None:
-        self._weigher, self._rng, self._progress = weigher, rng, progress
-        self._pool: list[_Round] = []
-        self._efficiencies: list[float] = []
-
+        self._progress = progress
         has_many_models = weigher.target.models.is_open.sum() > _MOST_LISTED_ELEMENTS
         rounds = _MANY_MODELS_ROUNDS if has_many_models else _FEW_MODELS_ROUNDS
         with preparing(progress):
-            self.proposal = first_proposal(weigher)
-            self._improve(rounds[0])
-        with progress_bar("Warming up", len(rounds) - 1, progress) as bar:
-            for count, n_batches in enumerate(rounds[1:], start=2):
-                self._improve(n_batches)
-                bar.update()
-                if count >= 3 and self.efficiency >= _GOOD_EFFICIENCY:
-                    break
+            self.modes = find_modes(weigher.target, weigher.seed)
+            self._pieces = [_Piece(weigher, self.modes, mode, rng) for mode in range(len(self.modes.peaks))]
+            for piece in self._pieces:
+                piece.improve(rounds[0])
+        with progress_bar("Warming up", len(self._pieces) * (len(rounds) - 1), progress) as bar:
+            for piece in self._pieces:
+                for count, n_batches in enumerate(rounds[1:], start=2):
+                    piece.improve(n_batches)
+                    bar.update()
+                    if count >= 3 and piece.efficiency >= _GOOD_EFFICIENCY:
+                        break
+
+    @property
+    def proposal(self) -> Blend:
+        """The proposals so far, with shares that follow the modes' weights."""
+        shares = (1 - _EVEN_SHARE) * self._weights + _EVEN_SHARE / len(self._pieces)
+        return Blend([piece.proposal for piece in self._pieces], shares, self.modes)
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of the blend's draws."""
+        efficiencies = np.array([piece.efficiency for piece in self._pieces])
+        return float(1 / np.sum(self._weights**2 / (self.proposal.shares * efficiencies)))
+
+    def learn_from(self, chains: Proposed) -> None:
+        """Adapt again, after a run whose chains found a region that the proposal had missed."""
+        chains = take(chains, slice(None, None, 1 + len(chains.position) // _MOST_STATES))
+        position, first, counts = np.unique(chains.position, axis=0, return_index=True, return_counts=True)
+        fractions = np.exp(self.modes.log_fractions(position))
+        with progress_bar("Warming up again", 2 * len(self._pieces), self._progress) as bar:
+            for piece, fraction in zip(self._pieces, fractions, strict=True):
+                piece.refit(_Round(position, chains.included[first], fraction * counts / 4, 1.0))
+                for _ in range(2):
+                    piece.improve(32)
+                    bar.update()
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return special.softmax([piece.log_mass for piece in self._pieces])
+
+
+class _Piece:
+    """The proposal for one mode's piece of the posterior."""
+
+    def __init__(self, weigher: Weigher, modes: Modes, mode: int, rng: np.random.Generator) -> None:
+        self._weigher, self._modes, self._mode, self._rng = weigher, modes, mode, rng
+        self._pool: list[_Round] = []
+        self._efficiencies: list[float] = []
+        self.proposal, self.log_mass = first_proposal(weigher, modes.peaks[mode]), 0.0
 
     @property
     def efficiency(self) -> float:
         """The effective share of the draws in the worse of the last two rounds."""
         return min(self._efficiencies[-2:])
 
-    def learn_from(self, chains: Proposed) -> None:
-        """Adapt again, after a run whose chains found a region that the proposal had missed."""
-        chains = take(chains, slice(None, None, 1 + len(chains.position) // _MOST_STATES))
-        position, first, counts = np.unique(chains.position, axis=0, return_index=True, return_counts=True)
-        self._fit(_Round(position, chains.included[first], counts / 4, 1.0))
-        with progress_bar("Warming up again", 2, self._progress) as bar:
-            for _ in range(2):
-                self._improve(32)
-                bar.update()
-
-    def _improve(self, n_batches: int) -> None:
-        (proposed, log_weight, _), efficiency = draw_usable(self._weigher, self.proposal, n_batches)
+    def improve(self, n_batches: int) -> None:
+        """Draw, weigh and refit."""
+        count = len(self._modes.peaks)
+        alone = Blend([self.proposal] * count, np.eye(count)[self._mode], self._modes)
+        (proposed, log_weight, _), efficiency = draw_usable(self._weigher, alone, n_batches)
         self._efficiencies.append(efficiency)
+        self.log_mass = special.logsumexp(log_weight) - np.log(n_batches)
         for log_part, flattening in (
             (proposed.log_curved, _CURVED_FLATTENING),
             (proposed.log_indicators, _INDICATOR_FLATTENING),
@@ -131,11 +160,12 @@ class Adaptation:
         flat *= flat.sum() / (flat @ flat)
         # Keeping light draws with chances in proportion to their weights saves time, and adds no bias.
         kept = self._rng.random(len(flat)) < 2 * flat
-        self._fit(
+        self.refit(
             _Round(proposed.position[kept], proposed.included[kept], np.maximum(flat[kept], 0.5), power)
         )
 
-    def _fit(self, latest: _Round) -> None:
+    def refit(self, latest: _Round) -> None:
+        """Fit the proposal to these draws, and to the last rounds that were about as little flattened."""
         self._pool = [
             *[earlier for earlier in self._pool if earlier.power >= 0.7 * latest.power][-2:],
             latest,

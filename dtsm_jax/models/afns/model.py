@@ -1,7 +1,6 @@
 """The AFNS model that users build."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,12 +14,11 @@ from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, PERIOD_CODES, YieldPanel
 from dtsm_jax.errors import InputError
 from dtsm_jax.models import samples
-from dtsm_jax.models.afns import coordinates, inputs, posterior, prior
+from dtsm_jax.models.afns import coordinates, inputs, posterior, prior, starts
 from dtsm_jax.models.afns.design import N_LATENT, Design, Layout, build_design
 from dtsm_jax.models.base import Labels, MaximumLikelihood, Params, plain_params
 from dtsm_jax.models.batching import take
 from dtsm_jax.models.latent import LatentModel
-from dtsm_jax.models.newton import climb
 from dtsm_jax.models.priors import InverseGamma, ModelPrior, StudentT
 from dtsm_jax.models.risk_prices import FACTOR_NAMES
 from dtsm_jax.models.target import Target
@@ -155,20 +153,25 @@ class AFNS(LatentModel):
         data = posterior.Posterior(
             design, self._prior, np.int64(count), **{name: np.float64(each) for name, each in powers.items()}
         )
-        start = coordinates.from_params(posterior.rough_estimate(design, count), design.layout)
-        return Target(posterior.density, data, self._models, start, coordinates.N_CURVED)
+        guesses = starts.Starts(design, count)
+        return Target(
+            posterior.density,
+            data,
+            self._models,
+            guesses.first(),
+            coordinates.N_CURVED,
+            scatter=guesses.others,
+        )
 
     @in_float64
     def _peak(self, start: np.ndarray | None = None, **powers: float) -> tuple[np.ndarray, float, Params]:
         """Return the highest point's coordinates, its height and its parameters."""
         target = self._target(None, **powers)
-        evaluate = functools.partial(target.evaluate, included=np.empty(0, bool))
-        peak = climb(
-            lambda points: evaluate(points)[0], target.start if start is None else start, tolerance=1e-5
-        )
+        target, no_indicators = target if start is None else target._replace(start=start), np.empty(0, bool)
+        peak = target.peaks(no_indicators, np.random.default_rng(0), tolerance=1e-5).peaks[0]
         if not np.isfinite(peak.value):
             raise InputError("The likelihood cannot be evaluated on these data. Check their units.")
-        return peak.position, peak.value, take(evaluate(peak.position)[1], 0)
+        return peak.position, peak.value, take(target.evaluate(peak.position, no_indicators)[1], 0)
 
     @cached_property
     def _mode(self) -> tuple[np.ndarray, float, Params]:

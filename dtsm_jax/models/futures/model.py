@@ -37,6 +37,7 @@ from dtsm_jax.models.priors import (
     checked_prior,
     shock_prior,
 )
+from dtsm_jax.models.search import Listed
 from dtsm_jax.models.target import Target
 
 _FEWEST_DATES = 60
@@ -131,7 +132,7 @@ class FuturesAFNS(LatentModel):
 
         By default the factors start as they do in the data.
         """
-        first = self._rough[1][0] if initial is None else finite_array("initial", initial, (N_FACTORS,))
+        first = self._rough[0][1][0] if initial is None else finite_array("initial", initial, (N_FACTORS,))
         dates = pd.bdate_range(self.panel.dates[0], periods=whole_number("n_dates", n_dates, 1))
         empty = FuturesPanel(
             pd.DataFrame(0.0, dates, self.contracts), self.panel.kind, "Simulated from FuturesAFNS"
@@ -182,23 +183,19 @@ class FuturesAFNS(LatentModel):
 
     @cached_property
     @in_float64
-    def _rough(self) -> tuple[Params, np.ndarray]:
-        return posterior.rough_estimate(self._design)
+    def _rough(self) -> list[tuple[Params, np.ndarray]]:
+        return posterior.rough_estimates(self._design)
 
     @cached_property
     @in_float64
     def _target(self) -> Target:
         """The posterior. Its guide is the mean of the factors' moments at the unrestricted mode."""
-        (params, factors), every = self._rough, np.ones(N_FACTORS * (N_FACTORS + 1), dtype=bool)
+        (params, factors), every = self._rough[0], np.ones(N_FACTORS * (N_FACTORS + 1), dtype=bool)
         free = self._prior._replace(models=Bernoulli()._arrays(len(every)))
         data = posterior.Posterior(self._design, free, posterior.transitions(factors, np), params["sigma"])
-        target = Target(
-            posterior.density,
-            data,
-            self._prior.models,
-            posterior.from_params(params, params["sigma"]),
-            posterior.N_CURVED,
-        )
+        starts = np.array([posterior.from_params(each, params["sigma"]) for each, _ in self._rough])
+        target = Target(posterior.density, data, self._prior.models, starts[0], posterior.N_CURVED)
+        target = target._replace(scatter=Listed(starts[1:]))
 
         # The first guide is noisy, which makes the closed form poor. So the first search holds λ at zero.
         target = self._guided(self._guided(target, ~every), every)
@@ -206,9 +203,7 @@ class FuturesAFNS(LatentModel):
 
     def _guided(self, target: Target, included: np.ndarray) -> Target:
         """Return the target with its start and its guide taken at one model's mode."""
-        start = climb(
-            lambda points: target.evaluate(points, included)[0], target.start, tolerance=0.5
-        ).position
+        start = target.peaks(included, np.random.default_rng(0), tolerance=0.5).peaks[0].position
         paths = self._sampled_paths(
             self._design, take(target.evaluate(start, included)[1], np.zeros(PATH_BATCH, int))
         )

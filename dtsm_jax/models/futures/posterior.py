@@ -127,8 +127,11 @@ def from_params(params: Params, reference: np.ndarray) -> np.ndarray:
     return np.concatenate([first, from_sigma(params["sigma"], reference)], axis=-1)
 
 
-def rough_estimate(design: Design) -> tuple[Params, np.ndarray]:
-    """Return ρ, Σ and σ_e from least-squares factors, and those factors on the dates that determine them."""
+def rough_estimates(design: Design) -> list[tuple[Params, np.ndarray]]:
+    """Return ρ, Σ and σ_e from least-squares factors, and those factors on the dates that determine them.
+
+    There is an estimate for each ρ on a wide grid that fits better than its neighbours, the best first.
+    """
     is_usable = (~np.isnan(design.observations)).sum(axis=1) > N_FACTORS
     is_seen, rates = ~np.isnan(design.observations[is_usable]), np.nan_to_num(design.observations[is_usable])
 
@@ -138,14 +141,16 @@ def rough_estimate(design: Design) -> tuple[Params, np.ndarray]:
         factors = np.linalg.solve(slope.mT @ slope + 1e-8 * np.eye(N_FACTORS), slope.mT @ rates[..., None])
         return float(np.sum((rates - (slope @ factors)[..., 0]) ** 2)), factors[..., 0], rho
 
-    grid = np.exp(-np.geomspace(0.05, 0.8, 12) / design.quarter.days)
-    squares, factors, rho = min(map(cross_sections, grid), key=lambda found: found[0])
-    weekly = (
-        np.cov((factors[5:] - factors[:-5]).T) / 5
-    )  # Over a week, the factors' own noise counts for less.
-    sigma_e = max(np.sqrt(squares / (is_seen.sum() - factors.size)), 1e-4)
-    return {
-        "rho": np.array(rho),
-        "sigma": np.linalg.cholesky(weekly + 1e-12 * np.eye(N_FACTORS)),
-        "sigma_e": np.array(sigma_e),
-    }, factors
+    def estimate(squares: float, factors: np.ndarray, rho: float) -> tuple[Params, np.ndarray]:
+        # Over a week, the factors' own noise counts for less.
+        weekly = np.cov((factors[5:] - factors[:-5]).T) / 5
+        return {
+            "rho": np.array(rho),
+            "sigma": np.linalg.cholesky(weekly + 1e-12 * np.eye(N_FACTORS)),
+            "sigma_e": np.array(max(np.sqrt(squares / (is_seen.sum() - factors.size)), 1e-4)),
+        }, factors
+
+    fits = [cross_sections(rho) for rho in np.exp(-np.geomspace(0.02, 2, 24) / design.quarter.days)]
+    squares = np.array([np.inf, *(found[0] for found in fits), np.inf])
+    (lowest,) = np.nonzero((squares[1:-1] < squares[:-2]) & (squares[1:-1] <= squares[2:]))
+    return [estimate(*found) for found in sorted((fits[index] for index in lowest), key=lambda each: each[0])]

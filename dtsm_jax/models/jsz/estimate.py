@@ -23,6 +23,8 @@ from dtsm_jax.models.newton import climb
 _BATCH = 128
 _GRID_POINTS = 1024
 _STARTS = 4
+_APART = 1e-3
+"""Peaks are distinct if a root differs by this much."""
 _FLAT_VARIANCE = 1e14
 
 
@@ -31,6 +33,8 @@ class Estimate(NamedTuple):
 
     log_likelihood: float
     params: dict[str, np.ndarray]
+    rivals: dict[str, np.ndarray]
+    """The parameters at the search's other peaks, one in each row."""
 
 
 @in_float64
@@ -52,7 +56,9 @@ def maximise(moments: Moments, included: np.ndarray) -> Estimate:
         )
     peaks = [climb(values, start, tolerance=1e-7) for start in _spread_out(grid, heights, len(moments.sigma))]
     heights, params = in_batches(evaluate, np.stack([peak.position for peak in peaks]), _BATCH)
-    return Estimate(float(heights.max()), take(params, heights.argmax()))
+    best = heights.argmax()
+    is_rival = np.isfinite(heights) & (np.abs(params["phi_q"] - params["phi_q"][best]).max(axis=1) > _APART)
+    return Estimate(float(heights[best]), take(params, best), take(params, is_rival))
 
 
 def _grid(moments: Moments) -> np.ndarray:

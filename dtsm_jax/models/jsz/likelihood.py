@@ -114,6 +114,13 @@ class Section(NamedTuple):
         regression = Regression(jnp.kron(moments.gram, self.shock_precision), score.T.ravel())
         return regression, self.best_log_likelihood - jnp.sum(score * best) / 2
 
+    def capped(self, p_likelihood: Array) -> Float[Array, ""]:
+        """Return a P-likelihood, cut to its least-squares peak.
+
+        Only rounding can exceed that, but it does so by far where roots are too fast for the yields to show.
+        """
+        return jnp.minimum(p_likelihood, self.best_log_likelihood)
+
     def p_transition(self, prices: Float[Array, " element"]) -> Float[Array, "factor factor"]:
         """Return Φ = Φ^Q + λ₁."""
         return self.q_at_zero.transition + risk_prices.split(prices)[1]
@@ -191,7 +198,7 @@ def log_likelihood(
     errors = (
         moments.n_errors * (LOG_TWO_PI + jnp.log(error_variance)) + at.sum_of_squares(k_inf) / error_variance
     )
-    return at_zero + regression.log_likelihood(prices) - errors / 2
+    return at.capped(at_zero + regression.log_likelihood(prices)) - errors / 2
 
 
 def affine_model(params: dict[str, Array], moments: Moments) -> AffineModel:

@@ -85,7 +85,7 @@ def collapsed_density(
     p_likelihood, prices = integrated.at(move)
     log_density = (
         (posterior.error_constant - posterior.error_shape * jnp.log(error_scale))
-        + p_likelihood
+        + at.capped(p_likelihood)
         + (prior.log_prob(k_inf, sigma) + prior.models.log_prob(included))
         + (root_jacobian + sigma_jacobian + jnp.log(k_variance) / 2)
     )
