@@ -200,6 +200,34 @@ def test_processes_serve_later_batches_outlive_a_death_and_end_with_ctrl_c(model
     assert not children()
 
 
+PARENT = """
+import os, sys, time
+from dtsm_jax.workflows import processes
+
+def start_working(parent_id=sys.argv[1]):
+    if parent_id == "constant":  # As on Windows.
+        os.getppid = lambda parent=os.getppid(): parent
+    print(os.getpid(), flush=True)
+    time.sleep(600)
+
+with processes.borrowed(1, start_working) as (process,):
+    process.fit("cpu", None, False)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("parent_id", ["changing", "constant"])
+def test_a_worker_ends_when_its_parent_is_killed(parent_id):
+    with subprocess.Popen([sys.executable, "-c", PARENT, parent_id], stdout=subprocess.PIPE) as parent:
+        worker = int(parent.stdout.readline())
+        parent.kill()
+        try:
+            parent.communicate(timeout=60)  # The output ends when the worker, which shares it, does.
+        except subprocess.TimeoutExpired:
+            os.kill(worker, signal.SIGKILL)
+            raise
+
+
 @pytest.mark.slow
 def test_a_pool_that_would_fork_works(models, unbroken):
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:

@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import gc
+import multiprocessing
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
+from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from tqdm import tqdm
@@ -23,7 +24,9 @@ class Process:
     """A process that starts when it is needed, and again if it has died."""
 
     def __init__(self, core: int | None, prepare: Callable[[], object] | None) -> None:
-        self._start, self._lock, self._is_killed = (core, prepare), threading.Lock(), False
+        self._lifeline, self._held_end = multiprocessing.Pipe(duplex=False)
+        self._start = (self._lifeline, core, prepare)
+        self._lock, self._is_killed = threading.Lock(), False
         self._executor = self._new_executor()
 
     def fit(self, device: Any, group: Group, has_rows: bool) -> list[Outcome]:
@@ -44,6 +47,8 @@ class Process:
         with self._lock:
             self._is_killed = True
             self._executor.shutdown(kill_workers=True)
+            self._lifeline.close()
+            self._held_end.close()
 
     def _new_executor(self) -> Any:
         from loky import ProcessPoolExecutor  # Unlike the standard one, it needs no guard in users' scripts.
@@ -75,21 +80,25 @@ def borrowed(count: int, prepare: Callable[[], object] | None = None) -> Iterato
                 process.kill()
 
 
-def _start(core: int | None, prepare: Callable[[], object] | None) -> None:
+def _start(lifeline: Connection, core: int | None, prepare: Callable[[], object] | None) -> None:
     """Leave Ctrl-C to the calling process, and do not outlive it."""
-
-    def watch(parent: int) -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
     if core is not None:
         os.sched_setaffinity(0, {core})
     tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a killed process would leak.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=(lifeline, os.getppid()), daemon=True).start()
     if prepare:
         prepare()
+
+
+def _end_with_parent(lifeline: Connection, parent: int) -> None:
+    """Exit once the parent has died, which closes its end of the lifeline on every system.
+
+    A fork of the parent would hold that end open. But systems that can fork also give an orphan a new parent.
+    """
+    while not wait([lifeline], timeout=1) and os.getppid() == parent:
+        pass
+    os._exit(1)
 
 
 def _fit(device: Any, group: Group, has_rows: bool) -> list[Outcome]:
