@@ -6,6 +6,8 @@ import jax
 
 from dtsm_jax.errors import InputError
 
+_CUDA_HINT = " For an NVIDIA card, install with pip install '.[cuda]' for CUDA 12, or '.[cuda13]'."
+
 
 def find_devices(device: Any) -> list[Any]:
     """Return the devices that a name such as "cpu", "gpu" or "gpu:1" stands for. None means JAX's default."""
@@ -20,5 +22,5 @@ def find_devices(device: Any) -> list[Any]:
         return [found[int(number)]] if number else found
     except (RuntimeError, IndexError, ValueError):
         here = ", ".join(f"{each.platform}:{index}" for index, each in enumerate(jax.local_devices()))
-        hint = " For an NVIDIA card, install with pip install '.[cuda]'." * (kind in ("gpu", "cuda"))
+        hint = _CUDA_HINT if kind in ("gpu", "cuda") else ""
         raise InputError(f"There is no device {device!r}. JAX sees {here}.{hint}") from None
