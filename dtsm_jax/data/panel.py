@@ -120,6 +120,8 @@ class YieldPanel:
             for end in (is_missing.iloc[:first], is_missing.iloc[last:])
             if len(end)
         ]
+        if last - first < 0.9 * len(dates):
+            notes = [Doubt(note) for note in notes]
         return self._with(self._frame.loc[dates[first:last]], notes)
 
     def _noting(self, *notes: str) -> "YieldPanel":

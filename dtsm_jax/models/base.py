@@ -113,7 +113,10 @@ class Model(abc.ABC):
         )
         if is_fixed and "model_prior" in arguments:
             arguments["model_prior"] = None
-        return type(self)(**arguments | changes)
+        model = type(self)(**arguments | changes)
+        if "panel" not in changes and model.panel.to_frame().equals(self.panel.to_frame()):
+            model.panel.notes = self.panel.notes  # They say what the default sample left out.
+        return model
 
     def __repr__(self) -> str:
         return f"<{self.describe()}; {self.panel.describe()}>"

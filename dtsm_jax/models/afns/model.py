@@ -36,7 +36,8 @@ class AFNS(LatentModel):
     Args:
         panel: Monthly or quarterly yields from `read_yields`, or a DataFrame for it to read.
         macro: Observed factors by date, as a DataFrame or a file. They are demeaned.
-        maturities: By default all of the panel's if there are at most 20, else 1 to 5, 7 and 10 years.
+        maturities: By default all of the panel's if there are at most 20, else 1, 3 and 6 months and 1 to
+            5, 7 and 10 years.
         transition: Whether the matrix G of the P dynamics is "full" or "diagonal".
         kappa_prior: On exp(−κ).
         lambda0_prior: On the three constant risk prices.

@@ -49,6 +49,7 @@ class JSZ(Model):
         restrictions: "select" to let the data choose, "none" to leave every risk price free, or the free
             elements, such as [1, 4, 7]. Elements are numbered from 1: λ₀, then λ₁ column by column.
         maturities: By default all of the panel's if there are at most 20, else 1 to 5, 7 and 10 years.
+            One that would cost many dates is left out.
         model_prior: `Bernoulli` or `BetaBinomial`, when selecting. A number or a list means `Bernoulli`.
         sigma_prior: A proper prior for ΣΣ'. By default the prior is flat on the entries of Σ.
         sigma_e_prior: A proper prior for σ_e². By default the prior is 1 / σ_e².
