@@ -38,6 +38,18 @@ def test_prior_draws_follow_the_papers_priors(afns):
     assert not draws["transition"][:, 0, 1].any()
 
 
+def test_quarterly_priors_are_the_monthly_ones_over_three_steps():
+    """A root is cubed, with the delta method's scale. Shocks and their prices grow with the root of time."""
+    yields = dtsm.read_yields(dtsm.datasets.mcculloch_kwon(), [3, 12, 60, 120], "1975", "1990", "quarterly")
+    priors = dtsm.AFNS(yields).priors
+    for name, location, variance in [("diagonal_prior", 0.9, 1e-3), ("kappa_prior", 0.935, 6e-4)]:
+        found, slope = priors[name][0], ((location + 1e-6) ** 3 - (location - 1e-6) ** 3) / 2e-6
+        assert (found.location, found.scale) == pytest.approx((location**3, slope * variance**0.5))
+    assert [each.location for each in priors["lambda0_prior"]] == pytest.approx(3**0.5 * LAMBDA0.mean())
+    sds = [stats.invgamma.mean(each.shape, scale=each.scale) for each in priors["shock_sd_prior"]]
+    assert sds == pytest.approx(3**0.5 * SHOCK_SD.mean())
+
+
 def test_the_prior_predictive_bands(afns):
     count, rng, values = 1500, np.random.default_rng(1), []
     draws = afns.prior_draws(count, seed=1)

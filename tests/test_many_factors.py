@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import linalg, special, stats
 
 import dtsm_jax as dtsm
@@ -47,6 +48,12 @@ def test_the_term_premium_of_four_and_five_factors(jsz):
     np.testing.assert_allclose(means(dtsm.Economics(jsz, params).decomposition())[PARTS], expected, atol=1e-7)
 
 
+def test_as_many_maturities_as_dates_are_not_called_collinear():
+    yields = np.random.default_rng(0).normal(5, 0.3, (20, 20))
+    frame = pd.DataFrame(yields, pd.date_range("2000-01", periods=20, freq="ME"), range(6, 126, 6))
+    assert len(dtsm.JSZ(dtsm.YieldPanel(frame)).maturities) == 20
+
+
 @pytest.mark.parametrize("frequency", by_hand.MONTHS)
 def test_the_likelihood_with_macro_factors(frequency):
     model = with_macro(frequency)
@@ -71,6 +78,27 @@ def test_macro_factors_move_expectations_and_not_prices():
     np.testing.assert_allclose(
         (noisy - exact).std("draw"), AFNS_PARAMS["sigma_e"], rtol=MOST_ERRORS / np.sqrt(2 * 4000)
     )
+
+
+def test_predictive_yields_know_only_the_dates_before():
+    model, count = with_macro("quarterly"), 500
+    posterior = xr.Dataset(
+        {
+            name: xr.DataArray(value, dims=[f"{name}_{axis}" for axis in range(np.ndim(value))])
+            for name, value in AFNS_PARAMS.items()
+        }
+    ).expand_dims(chain=[0], draw=range(count))
+    idata = dtsm.Fit(model, posterior, posterior[["chain", "draw"]], {}, {}).to_idata(
+        posterior_predictive=True
+    )
+    theirs = by_hand.afns_smoother(model, AFNS_PARAMS, model.panel.to_frame(), model.macro)
+    loadings = by_hand.afns(model, AFNS_PARAMS).yields(model.maturities)
+    mean, slopes = states(theirs.predicted_state.T[:-1]) @ loadings.T, loadings[:, 1:]
+    variances = np.einsum("mi,ijt,mj->tm", slopes, theirs.predicted_state_cov[..., :-1], slopes)
+    drawn = idata["posterior_predictive"]["yields"].to_numpy()[0]
+    scores = (drawn - mean) / np.sqrt(variances + AFNS_PARAMS["sigma_e"] ** 2)
+    assert np.abs(scores.mean(axis=0)).max() < MOST_ERRORS / np.sqrt(count)
+    assert np.abs(scores.var(axis=(0, 1)) - 1).max() < MOST_ERRORS * np.sqrt(2 / scores[..., 0].size)
 
 
 def assert_recovers(fit, truth):

@@ -1,5 +1,6 @@
 """The tables of a fit, a comparison and a study on made-up draws, against counting and NumPy's quantiles."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,10 +10,12 @@ from scipy import stats
 import dtsm_jax as dtsm
 from tests import by_hand
 from tests.by_hand import band, states
+from tests.support import highest_r_hat, mean_and_error, worst_ess
 
 CHAINS, DRAWS = 4, 60
 COUNTS = {(1, 4, 8, 12): 130, (4, 7, 8, 12): 80, (4, 8, 12): 30}
 """How many draws each model has."""
+FACTS = {"log_evidence": 123.456, "log_evidence_se": 0.078, "pareto_k": 0.39}
 DIMS = {
     "k_inf": (),
     "phi_q": ("root",),
@@ -61,7 +64,7 @@ def made_up(model, params):
         }
     )
     settings = {"sampler": "gvs", "chains": CHAINS, "draws": DRAWS, "warmup": 0, "seed": 0}
-    return dtsm.Fit(model, posterior, sample_stats, settings, {})
+    return dtsm.Fit(model, posterior, sample_stats, settings, FACTS)
 
 
 @pytest.fixture(scope="module")
@@ -151,6 +154,89 @@ def test_model_sizes_and_hypotheses_are_shares_of_draws(made_up):
 
 def test_acceptance_rates_are_means_by_block(made_up):
     assert made_up.acceptance_rates().to_dict() == pytest.approx({"sigma": 0.5, "roots": 0.375}, abs=1e-3)
+
+
+def test_monte_carlo_errors_of_probabilities_are_arvizs(made_up, params):
+    gamma = stacked(params, "gamma").reshape(CHAINS, DRAWS, -1)
+    np.testing.assert_allclose(made_up.risk_prices()["mcse"], mean_and_error(gamma)[1])
+    error = mean_and_error(gamma.sum(axis=-1) == 3)[1]
+    assert made_up.model_sizes().loc[3, "mcse"] == pytest.approx(error)
+    assert made_up.hypotheses(3).loc["at most 3 risk prices are free", "mcse"] == pytest.approx(error)
+
+
+def test_a_parameters_mixing_is_in_its_own_row(made_up, params):
+    chains = stacked(params, "sigma")[:, 2, 1].reshape(CHAINS, DRAWS)
+    name, data = "sigma[curvature, slope]", xr.Dataset({"x": (("chain", "draw"), chains)})
+    assert made_up.parameters().loc[name, ["r_hat", "ess_bulk"]].tolist() == pytest.approx(
+        [float(az.rhat(data)["x"]), float(az.ess(data)["x"])]
+    )
+    covariances = sum(np.correlate(chain, chain, "full") for chain in chains - chains.mean())
+    nearest = covariances[DRAWS - 8 : DRAWS + 7] / covariances[DRAWS - 1]
+    lags = np.abs(np.arange(-7, 8)) / 8
+    parzen = 2 * (1 - lags) ** 3 - np.maximum(1 - 2 * lags, 0) ** 3
+    assert made_up.inefficiency_factors(8)[name] == pytest.approx(parzen @ nearest)
+
+
+def test_one_sticky_parameter_is_enough_for_a_warning(made_up, params):
+    rng, shape = np.random.default_rng(1), (CHAINS, 1000)
+    rows, few = rng.integers(len(params), size=shape), made_up.idata["posterior"]
+    posterior = xr.Dataset(
+        {name: (few[name].dims, stacked(params, name)[rows]) for name in DIMS},
+        {dim: few[dim].to_numpy() for dims in DIMS.values() for dim in dims}
+        | {"chain": range(CHAINS), "draw": range(1000)},
+    )
+    posterior["k_inf"][:] = rng.normal(0.03, 0.001, (CHAINS, 50)).repeat(20, axis=1)
+    fit = dtsm.Fit(made_up.model, posterior, posterior[["chain", "draw"]], made_up.settings, {})
+    assert fit.parameters()["ess_bulk"].drop("k_inf").min() > 400 > worst_ess(fit)
+    assert f"effective sample size is {worst_ess(fit):.0f} for k_inf" in " ".join(fit.warnings)
+
+
+def test_the_summarys_sentences_hold_the_right_numbers(made_up, draws, premia):
+    text, last = " ".join(str(made_up.summary(0.8)).split()), states(made_up.model.factors)[-1]
+    fitted, neutral, _ = np.mean([draw.parts(0, 120) @ last for draw in draws], axis=0)
+    mean, lower, upper = band(premia[:, -1], 0.8)
+    for words in (
+        f"term premium was {mean:.2f}%",
+        f"80% band from {lower:.2f} to {upper:.2f}",
+        f"fitted yield was {fitted:.2f}%",
+        f"risk-neutral yield {neutral:.2f}%",
+        f"highest R-hat is {highest_r_hat(made_up):.3f}",
+        f"lowest effective sample size {worst_ess(made_up):.0f}",
+        "log evidence is 123.456, with standard error 0.078",
+        "Pareto-k is 0.39",
+    ):
+        assert words in text
+
+
+def test_a_batchs_table_has_each_fits_worst_diagnostics_and_last_premium(made_up, premia):
+    row = dtsm.Fits([made_up], {}, None).table().loc[0]
+    assert row[["r_hat", "ess", "pareto_k", "log_evidence"]].tolist() == pytest.approx(
+        [highest_r_hat(made_up), worst_ess(made_up), 0.39, 123.456]
+    )
+    assert row[["term_premium", "lower", "upper"]].tolist() == pytest.approx(band(premia[:, -1]))
+    assert row[["best_model", "maturity", "converged"]].tolist() == ["{1,4,8,12}", 120, False]
+
+
+@pytest.mark.filterwarnings("ignore::dtsm_jax.ConvergenceWarning")
+def test_prior_sensitivity_counts_the_draws_at_each_g(model):
+    settings = {"draws": 200, "progress": False}
+    gamma = dtsm.fit(model.replace(g=30), **settings).idata["posterior"]["gamma"].to_numpy().reshape(-1, 12)
+    shares, sizes = np.unique(gamma, axis=0, return_counts=True)[1] / len(gamma), gamma.sum(axis=1)
+    expected = {
+        "probability": shares.max(),
+        "at_least_1_percent": (shares >= 0.01).sum(),
+        "visited": len(shares),
+        "mean_free": sizes.mean(),
+        "at_most": (sizes <= 4).mean(),
+    }
+    row = dtsm.prior_sensitivity(model, [30], at_most=4, **settings).loc[30]
+    assert row[list(expected)].to_dict() == pytest.approx(expected)
+
+
+def test_a_comparison_passes_on_the_maturity_and_the_band(made_up, draws):
+    premia = np.array([draw.parts(0, 36)[2] for draw in draws]) @ states(made_up.model.factors).T
+    found = dtsm.compare({"a": made_up}).term_premium(36, 0.5)["a"]
+    np.testing.assert_allclose(found, band(premia, 0.5), atol=1e-8)
 
 
 def test_a_comparison_holds_each_fits_own_numbers(model, params, draws, premia):
