@@ -259,6 +259,17 @@ def test_a_wider_prior_frees_fewer_prices(model):
     assert table.loc["prior", ["mean_free", "at_most"]].tolist() == pytest.approx([6, 79 / 4096])
 
 
+def test_a_model_says_which_arguments_are_varied(model, fit):
+    class Wider(dtsm.JSZ):
+        def _varied_arguments(self):
+            return {"g": [100], "model_prior": [dtsm.Bernoulli(0.1)]}
+
+    table = dtsm.prior_sensitivity(Wider(model.panel), draws=2000, progress=False)
+    assert table.index.get_level_values("argument").tolist() == ["g", "model_prior", ""]
+    assert table["mean_free"].iloc[0] == pytest.approx(fit.inclusion_probabilities().sum())
+    assert table["mean_free"].iloc[1] < table["mean_free"].iloc[0]
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -268,6 +279,8 @@ def test_a_wider_prior_frees_fewer_prices(model):
         (lambda fit: fit.forecast(1.5), "steps of 1m"),
         (lambda fit: fit.impulse_responses(measure="R"), "measure must be"),
         (lambda fit: fit.apply_to("yields.csv"), "Pass a panel"),
+        (lambda fit: dtsm.prior_sensitivity(fit.model, g=[]), "at least one value of g"),
+        (lambda fit: dtsm.prior_sensitivity(fit.model.replace(restrictions="none")), "no prior to vary"),
         (lambda fit: dtsm.compare(fit), "Pass fits by name"),
     ],
 )

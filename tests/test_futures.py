@@ -224,12 +224,23 @@ def test_news_works_on_daily_yields_and_matches_least_squares(fit, surprises):
     )
 
 
+def test_a_wider_prior_frees_fewer_prices(futures_fit):
+    table = dtsm.prior_sensitivity(futures_fit.model, prior_variance=[1, 1e-3], draws=2000, progress=False)
+    assert (table.index.name, table.index.tolist()) == ("prior_variance", [1, 1e-3, "prior"])
+    assert table.loc["prior", ["mean_free", "at_most"]].tolist() == pytest.approx([4.5, 46 / 512])
+    assert table.loc[1, "mean_free"] == pytest.approx(futures_fit.inclusion_probabilities().sum())
+    assert table.loc[1, "term_premium"] == pytest.approx(futures_fit.term_premium(48)["mean"].iloc[-1])
+    assert table.loc[1, "mean_free"] < table.loc[1e-3, "mean_free"]
+    with pytest.raises(dtsm.InputError, match="vary prior_variance, not g"):
+        dtsm.prior_sensitivity(futures_fit.model, [10])
+
+
 def test_results_survive_storage(futures_fit, tmp_path):
     futures_fit.save(tmp_path / "fit.nc")
     loaded = dtsm.load(tmp_path / "fit.nc")
     assert str(loaded.summary()) == str(futures_fit.summary())
     assert loaded.hypotheses().loc["level risk is priced", ["prior", "posterior"]].tolist() == [1, 1]
-    rates = loaded.model.panel.to_frame().resample("ME").last()
+    rates = loaded.model.panel.to_frame()[:"2002-08"].resample("ME").last()  # September is unfinished.
     components = (rates - rates.mean()) @ np.linalg.eigh(rates.cov())[1][:, -3:]
     returns = (rates[12].shift(-12) - rates[16])[:-12]
     residual = np.linalg.lstsq(np.column_stack([np.ones(len(returns)), components[:-12]]), returns)[1][0]

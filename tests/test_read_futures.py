@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dtsm_jax as dtsm
@@ -26,6 +27,8 @@ def read(text, **options):
             "In basis points\nDate,SR31,SR32\n2020-01-02,150,175\n2020-01-04,150,175\n2020-01-06,,200\n",
             "sofr",
         ),
+        ("Date,SRAcm1,SRAcm2\n2020-01-02,98.5,98.25\n2020-01-06,,98\n", "sofr"),
+        ("Date,EDcm1,EDcm2\n2020-01-02,98.5,98.25\n2020-01-06,,98\n", "eurodollar"),
         ("date,contract,rate\n2020-01-02,1,1.5\n2020-01-02,2,1.75\n2020-01-06,2,2\n", "eurodollar"),
     ],
 )
@@ -77,6 +80,32 @@ def test_surprises_in_a_long_table_or_with_times():
 def test_bad_strips(text, message):
     with pytest.raises(dtsm.InputError, match=message):
         read(text)
+
+
+def listed_strip(n_serial, days_early, seed):
+    """Return three years of the nearest eight contracts, priced off a steep curve that moves."""
+    rng, dates = np.random.default_rng(seed), pd.bdate_range("2015-01-01", "2017-12-31")
+    expiries = pd.date_range("2015", "2021", freq="WOM-3WED") - pd.Timedelta(days=days_early)
+    rows = []
+    for date, level in zip(dates, 3 + 0.04 * rng.standard_normal(len(dates)).cumsum(), strict=True):
+        live = expiries[expiries > date]
+        listed = live[live.month % 3 == 0].union(live[live.month % 3 != 0][:n_serial])[:8]
+        rows.append(level + 3 * (1 - np.exp(-(listed - date).days.to_numpy() / 1000)))
+    rates = np.array(rows) + 0.01 * rng.standard_normal((len(dates), 8))
+    return pd.DataFrame(rates, dates, range(1, 9)).add_prefix("ED")
+
+
+@pytest.mark.parametrize(("n_serial", "days_early"), [(4, 1), (2, 0)])
+def test_serial_months_are_refused_and_quarterly_rolls_are_not(n_serial, days_early):
+    with pytest.raises(dtsm.InputError, match="counts serial months"):
+        dtsm.read_futures(listed_strip(n_serial, days_early, 0))
+    assert dtsm.read_futures(listed_strip(0, days_early, 0)).contracts == list(range(1, 9))
+
+
+def test_labels_that_may_count_serial_months_get_a_note():
+    for label, has_note in (("SRAc", True), ("SRAcm", False), ("SFR", False)):
+        panel = read(f"Date,{label}1,{label}2\n2020-01-02,98.5,98.25\n2020-01-03,98.4,98\n")
+        assert any("serial months" in note for note in panel.notes) == has_note
 
 
 def test_a_strip_from_svensson_parameters_averages_the_forward_curve():

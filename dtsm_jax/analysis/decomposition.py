@@ -5,7 +5,7 @@ convexity term. The term premium is the fitted rate less the risk-neutral one.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +43,8 @@ def split_rates(draws: Draws, starts: Any, ends: Any, has_convexity: bool = True
     Without convexity, the risk-neutral rate is the mean expected short rate, and the premium holds the rest.
     """
     near, far = np.broadcast_arrays(draws.periods(starts), draws.periods(ends))
+    if (far <= near).any():
+        raise InputError("A rate must cover at least one period of the model. Choose a longer maturity.")
     convexity = draws.has_convexity * np.array([1.0, has_convexity])
     horizon = -(-int(far.max()) // _HORIZON_STEP) * _HORIZON_STEP
 
@@ -116,6 +118,15 @@ def mean_rates(draws: Draws, starts: np.ndarray, ends: np.ndarray) -> np.ndarray
             draws.factors[:, rows], slope[:, index], ((0, 2), (0, 2))
         ) / len(slope)
     return means
+
+
+def fitted_by_date(draws: Draws, starts: np.ndarray, ends: np.ndarray, n_dates: int) -> Iterator[Loadings]:
+    """Yield the loadings of some fitted rates on each date in turn. Their horizons may vary by date."""
+    spans = np.stack([starts, ends], axis=-1)
+    distinct, places = np.unique(spans.reshape(-1, 2), axis=0, return_inverse=True)
+    rates = split_rates(draws, distinct[:, 0], distinct[:, 1]).fitted
+    for columns in np.broadcast_to(places.reshape(starts.shape), (n_dates, starts.shape[-1])):
+        yield take(rates, np.s_[:, columns])
 
 
 def change(draws: Draws, before: Any, after: Any, start: float, end: float, prob: float) -> pd.DataFrame:

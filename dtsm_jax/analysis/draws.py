@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dtsm_jax.affine.bonds import AffineModel
+from dtsm_jax.data.futures import TRADING_DAYS_PER_MONTH
 from dtsm_jax.data.maturities import label
 from dtsm_jax.errors import InputError
 from dtsm_jax.models.batching import take
@@ -19,6 +21,7 @@ class Draws:
     Attributes:
         model: NumPy arrays whose first axis is the draw.
         factors: By draw, date and factor. Observed factors have a single path, which all draws share.
+        months_per_period: The period in which maturities are counted. For time that passes, see `steps`.
     """
 
     model: AffineModel
@@ -33,7 +36,7 @@ class Draws:
 
     @property
     def periods_per_year(self) -> float:
-        """How many steps of the dynamics make a year."""
+        """How many periods make a maturity of one year."""
         return 12 / self.months_per_period
 
     def periods(self, months: Any) -> np.ndarray:
@@ -50,6 +53,15 @@ class Draws:
                 f"This model moves in steps of {step}, so use a multiple of that, not {label(odd)}."
             )
         return np.round(periods).astype(int)
+
+    def steps(self, months: ArrayLike) -> np.ndarray:
+        """Return how many times the factors move while so many months pass.
+
+        A daily model moves once a trading day, even if it counts maturities in calendar days.
+        """
+        if self.months_per_period >= 1:
+            return self.periods(months)
+        return np.floor(np.asarray(months) * TRADING_DAYS_PER_MONTH + 0.5).astype(int)
 
     def on_last_date(self) -> "Draws":
         """Return the draws with only the last date's factors."""

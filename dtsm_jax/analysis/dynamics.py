@@ -35,7 +35,7 @@ def impulse_responses(
     )
     slopes = split_rates(draws, 0, maturities).fitted.slope if maturities else transition[:, :0]
     bands = []
-    for step in np.diff(draws.periods(horizons), prepend=0):
+    for step in np.diff(draws.steps(horizons), prepend=0):
         response = np.linalg.matrix_power(transition, step) @ response
         bands.append(band(np.concatenate([response, slopes @ response], axis=1), prob))
     index = pd.MultiIndex.from_product(

@@ -1,4 +1,4 @@
-"""The predictive distribution of future yields: parameter uncertainty and future shocks together."""
+"""The predictive distribution of future rates: parameter uncertainty and future shocks together."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.analysis import moments
-from dtsm_jax.analysis.decomposition import split_rates
+from dtsm_jax.analysis.decomposition import fitted_by_date
 from dtsm_jax.analysis.draws import Draws
 
 _FEWEST_PATHS = 4000
@@ -17,14 +17,17 @@ def enough_paths(count: int) -> np.ndarray:
     return np.tile(np.arange(count), -(-_FEWEST_PATHS // count))
 
 
-def future_yields(
-    draws: Draws, horizons: Sequence[float], maturities: Sequence[float], seed: int
+def future_rates(
+    draws: Draws, horizons: Sequence[float], starts: np.ndarray, ends: np.ndarray, seed: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield, for each horizon in turn, the expected yields, and one path's yields for each draw."""
-    rng, rates = np.random.default_rng(seed), split_rates(draws, 0, maturities).fitted
+    """Yield, for each horizon in turn, the expected rates, and one path's rates for each draw.
+
+    The rates run from `starts` to `ends` months after the horizon. Those may vary by horizon.
+    """
+    rng, loadings = np.random.default_rng(seed), fitted_by_date(draws, starts, ends, len(horizons))
     step, state = moments.ahead(draws.model, 1), draws.factors[:, -1]
     expected = state
-    for n_steps in np.diff(draws.periods(horizons), prepend=0):
+    for n_steps, rates in zip(np.diff(draws.steps(horizons), prepend=0), loadings, strict=True):
         for _ in range(n_steps):
             shocks = moments.times(draws.model.sigma, rng.standard_normal(step.intercept.shape))
             expected, state = step.mean(expected), step.mean(state) + shocks

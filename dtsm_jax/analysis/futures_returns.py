@@ -9,6 +9,7 @@ from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
 from dtsm_jax.analysis.bands import BAND, band, ordered
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.data.futures import LONGEST_GAP
 from dtsm_jax.errors import InputError
 
 _ROLLS = 4
@@ -27,26 +28,28 @@ def predictability(
 ) -> pd.DataFrame:
     """Return equation 21's R² in the data, and in one simulated history for each draw.
 
-    `rates` are complete daily rates. Simulations step from month end to month end, from the factors' sample
-    mean.
+    `rates` are complete on the days that they have. A month counts if its last week has one. Simulations step
+    from month end to month end, from the factors' sample mean, and leave out the same months.
     """
     held = [contract for contract in rates.columns if contract - _ROLLS in rates.columns]
     if not held or not set(contracts) <= set(held):
         raise InputError(f"A contract must still be in the strip {_ROLLS} rolls later. Choose from {held}.")
-    monthly = rates.resample("ME").last()
-    if len(monthly) < 2 * _MONTHS:
-        raise InputError(f"Annual returns need at least {2 * _MONTHS} months of rates, not {len(monthly)}.")
-    for month in monthly.index[monthly.isna().any(axis=1)]:
+    last_weeks = rates[rates.index + pd.offsets.MonthEnd(0) - rates.index <= LONGEST_GAP]
+    monthly = last_weeks.resample("ME").last()
+    seen = np.flatnonzero(monthly.notna().all(axis=1))
+    firsts = seen[np.isin(seen + _MONTHS, seen)]
+    if len(firsts) < _MONTHS:
         raise InputError(
-            f"There are no rates in {month:%Y-%m}. Use apply_to with dates that have no such gap."
+            f"Annual returns need at least {_MONTHS} pairs of month ends that are a year apart, and these "
+            f"rates have {len(firsts)}."
         )
     bought, sold = (rates.columns.get_indexer(np.array(held) - shift) for shift in (0, _ROLLS))
 
     def r_squared(histories: np.ndarray) -> np.ndarray:
-        returns = histories[:, _MONTHS:, sold] - histories[:, :-_MONTHS, bought]
+        returns = histories[:, firsts + _MONTHS][..., sold] - histories[:, firsts][..., bought]
         returns = np.dstack([returns[..., [held.index(each) for each in contracts]], returns.mean(axis=-1)])
-        centred = histories - histories.mean(axis=1, keepdims=True)
-        components = (centred @ np.linalg.eigh(centred.mT @ centred)[1][..., -3:])[:, :-_MONTHS]
+        centred = histories[:, seen] - histories[:, seen].mean(axis=1, keepdims=True)
+        components = histories[:, firsts] @ np.linalg.eigh(centred.mT @ centred)[1][..., -3:]
         axes, returns = (
             np.linalg.qr(components - components.mean(axis=1, keepdims=True))[0],
             returns - returns.mean(axis=1, keepdims=True),
@@ -56,7 +59,7 @@ def predictability(
     simulated = []
     for rows in np.array_split(np.arange(len(draws)), 1 + len(draws) // _AT_ONCE):
         some = draws.subset(rows)
-        month = moments.ahead(some.model, round(len(rates) / len(monthly)))
+        month = moments.ahead(some.model, int(draws.steps(1)))
         states = [np.broadcast_to(some.factors.mean(axis=1), month.intercept.shape)]
         root = np.linalg.cholesky(month.covariance)
         for _ in range(len(monthly) - 1):

@@ -2,17 +2,19 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
-from dtsm_jax.analysis.decomposition import Split
+from dtsm_jax.analysis.decomposition import Split, fitted_by_date
 from dtsm_jax.analysis.draws import Draws
-from dtsm_jax.data.futures import LONGEST_GAP
 from dtsm_jax.errors import InputError
 
 CHANGE_PARTS = ("total", "revised_expectations", "premium_surprise", "expected_return")
 
 _FEWEST_DRAWS = 4000
+_RIDGE = 1e-10
+"""Leaves the factors as they were drawn in any direction that a date's rates do not determine."""
 
 
 def change_parts(draws: Draws, split: Split, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -35,38 +37,77 @@ def change_parts(draws: Draws, split: Split, before: np.ndarray, after: np.ndarr
 
 
 def matched(surprises: pd.DataFrame, dates: pd.DatetimeIndex) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
-    """Return each day's total surprises on the dates that have a change in rates, and the other days."""
+    """Return each day's total surprises on the given dates, and the other days."""
     daily = surprises[surprises.fillna(0).any(axis=1)].groupby(level=0).sum()
     if len(daily) > 2 and (daily.index.day == 1).all():
         raise InputError("The surprises are dated by month. Give the day of each.")
-    is_matched = daily.index.isin(dates[1:][dates[1:] - dates[:-1] <= LONGEST_GAP])
+    is_matched = daily.index.isin(dates)
     for name in daily.columns[(daily[is_matched] != 0).sum() < 2]:
         raise InputError(f"Fewer than two surprises in {name!r} fall on days with rates. Check their dates.")
     return daily[is_matched], daily.index[~is_matched]
 
 
+def unsmoothed(
+    draws: Draws, rates: np.ndarray, starts: np.ndarray, ends: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Return the factors that fit each of some rows' rates best, by draw, row and factor.
+
+    A smoothed path borrows from the dates around, and knows nothing of the news. So it spreads a jump over
+    several days, and understates the response on the day.
+    """
+    factors = draws.factors[:, rows]
+    starts, ends = (np.broadcast_to(each, rates.shape)[rows] for each in (starts, ends))
+    for place, loadings in enumerate(fitted_by_date(draws, starts, ends, len(rows))):
+        is_seen = ~np.isnan(observed := rates[rows[place]])
+        slope = loadings.slope[:, is_seen]
+        errors = observed[is_seen] - loadings.intercept[:, is_seen] - moments.times(slope, factors[:, place])
+        information = slope.mT @ slope + _RIDGE * np.eye(slope.shape[-1])
+        factors[:, place] += np.linalg.solve(information, slope.mT @ errors[..., None])[..., 0]
+    return factors
+
+
+def observed_responses(changes: pd.DataFrame, surprises: pd.DataFrame, prob: float) -> np.ndarray:
+    """Return the least-squares response of each observed rate with its confidence interval, by surprise.
+
+    It is missing for a rate with too few changes on the days with news.
+    """
+    bands = np.full((surprises.shape[1], changes.shape[1], 3), np.nan)
+    for place, change in enumerate(changes.loc[surprises.index].to_numpy().T):
+        is_seen = ~np.isnan(change)
+        design = np.column_stack([np.ones(len(surprises)), surprises])[is_seen]
+        df = len(design) - design.shape[1]
+        if df < 1 or np.linalg.matrix_rank(design) < design.shape[1]:
+            continue
+        weights = np.linalg.pinv(design)
+        coefficients = weights @ change[is_seen]
+        sd = np.linalg.norm(change[is_seen] - design @ coefficients) / np.sqrt(df)
+        margins = stats.t.ppf((1 + prob) / 2, df) * sd * np.linalg.norm(weights, axis=1)
+        bands[:, place] = np.column_stack([coefficients, coefficients - margins, coefficients + margins])[1:]
+    return bands
+
+
 def responses(
-    draws: Draws, parts: list[Loadings], surprises: pd.DataFrame, rng: np.random.Generator
+    changes: np.ndarray, parts: list[Loadings], surprises: pd.DataFrame, rng: np.random.Generator
 ) -> np.ndarray:
     """Return draws of each rate's response, by surprise, part and rate.
 
-    Each draw of the factors gives a regression of their changes on a constant and the surprises, on the days
-    with news. A draw from its posterior under diffuse priors carries over to every rate, so the parts add up.
+    `changes` are the factors' on the days with news, by draw. Each draw gives a regression on a constant and
+    the surprises. A draw from its posterior under diffuse priors carries over to every rate, so the parts add
+    up.
     """
-    design, size = np.column_stack([np.ones(len(surprises)), surprises]), draws.factors.shape[-1]
+    design, size = np.column_stack([np.ones(len(surprises)), surprises]), changes.shape[-1]
     df = len(design) - design.shape[1]
     if df < 3 + size or np.linalg.matrix_rank(design) < design.shape[1]:
         raise InputError(
             f"Only {len(design)} surprises fall on days with rates, or they are constant or collinear. Check "
             "their dates, or use fewer columns."
         )
-    rows = draws.dates.get_indexer(surprises.index)
-    changes = draws.factors[:, rows] - draws.factors[:, rows - 1]
     coefficients = np.linalg.pinv(design) @ changes
     residuals = changes - design @ coefficients
     variances, axes = np.linalg.eigh(residuals.mT @ residuals)
 
-    index = np.resize(np.arange(len(draws)), max(len(draws), _FEWEST_DRAWS))
+    n_draws = len(parts[0].slope)
+    index = np.resize(np.arange(n_draws), max(n_draws, _FEWEST_DRAWS))
     path = index % len(changes)
     noise = np.linalg.cholesky(np.linalg.inv(design.T @ design)) @ rng.standard_normal(
         (len(index), design.shape[1], size)

@@ -56,7 +56,7 @@ def expected_legs(draws: Draws, trades: Sequence[Trade]) -> list[tuple[Loadings,
     """Return each trade's three yields as expected at purchase, and the sale's variance."""
     rates = split_rates(draws, 0, [months for trade in trades for months in trade.legs]).fitted
     laws = {
-        horizon: moments.ahead(draws.model, int(draws.periods(horizon)))
+        horizon: moments.ahead(draws.model, int(draws.steps(horizon)))
         for horizon in {trade.horizon for trade in trades}
     }
     found = []
@@ -115,27 +115,45 @@ R_SQUARED = Statistic(_sample_r2, _population_r2)
 CAMPBELL_SHILLER = Statistic(_sample_slope, _population_slope)
 
 
+class Holdings(NamedTuple):
+    """The rows on which bonds are bought, and those on which they are sold one horizon later."""
+
+    bought: np.ndarray
+    sold: np.ndarray
+
+
 def regression_table(
     statistic: Statistic,
     draws: Draws,
     yields: pd.DataFrame,
+    periods: np.ndarray,
     trades: Sequence[Trade],
     n_simulations: int,
     rng: np.random.Generator,
     prob: float,
 ) -> pd.DataFrame:
-    """Return a regression's statistic in the data, in population, and in samples as long as the data."""
-    lag = int(draws.periods(trades[0].horizon))
-    if len(draws.dates) - lag < 3 * len(draws.factor_names) + 3:
+    """Return a regression's statistic in the data, in population, and in samples with the data's dates.
+
+    `periods` numbers each date's period. A return counts only if there are yields at both of its ends.
+    """
+    yields, periods = yields.reindex(draws.dates), periods - periods[0]
+    seen, lag = periods[yields.notna().any(axis=1)], int(draws.steps(trades[0].horizon))
+    bought = seen[np.isin(seen + lag, seen)]
+    if len(bought) < 3 * len(draws.factor_names) + 3:
         raise InputError(
-            f"{len(draws.dates)} dates are too few for {label(trades[0].horizon)} returns. Shorten the "
-            "horizon."
+            f"{len(seen)} dates are too few for {label(trades[0].horizon)} returns, since only {len(bought)} "
+            "of them have a date that much later. Shorten the horizon."
         )
+    in_time = Holdings(bought, bought + lag)
+    in_rows = Holdings(*np.searchsorted(periods, in_time))
+    n_lost = seen[-1] - seen[0] + 1 - lag - len(bought)
+    gap_note = f"Leaves out {n_lost} returns that start or end in a gap." if n_lost else ""
+
     is_stationary = moments.has_long_run(draws.model)
     stationary = draws.subset(is_stationary)
     covariance = moments.long_run(stationary.model).covariance
     simulated = _small_samples(
-        statistic, draws.subset(rng.integers(len(draws), size=n_simulations)), trades, rng
+        statistic, draws.subset(rng.integers(len(draws), size=n_simulations)), trades, in_time, rng
     )
 
     rows = []
@@ -147,7 +165,8 @@ def regression_table(
             note = f"Exists only in the {is_stationary.mean():.1%} of draws that are stationary." * (
                 not is_stationary.all()
             )
-        value, data_note = _in_data(statistic, draws, yields, trade, lag)
+        value, data_note = _in_data(statistic, draws, yields, trade, in_rows)
+        data_note = f"{data_note} {gap_note}".strip()
         rows += [_row(value, prob, data_note), _row(population, prob, note), _row(small, prob, "")]
     index = pd.MultiIndex.from_product(
         [[trade.maturity for trade in trades], ["data", "population", "small_sample"]],
@@ -161,47 +180,47 @@ def _row(values: np.ndarray, prob: float, note: str) -> list:
 
 
 def _in_data(
-    statistic: Statistic, draws: Draws, yields: pd.DataFrame, trade: Trade, lag: int
+    statistic: Statistic, draws: Draws, yields: pd.DataFrame, trade: Trade, holdings: Holdings
 ) -> tuple[np.ndarray, str]:
     factors, rates = draws.factors.mean(axis=0), split_rates(draws, 0, trade.legs).fitted
-    observed = yields.reindex(index=draws.dates, columns=trade.legs).to_numpy()
+    observed = yields.reindex(columns=trade.legs).to_numpy()
     is_missing = np.isnan(observed)
     filled = np.where(
         is_missing, rates.intercept.mean(axis=0) + factors @ rates.slope.mean(axis=0).T, observed
     )
-    lacking = sorted(
-        {months for months, flag in zip(trade.legs, is_missing.any(axis=0), strict=True) if flag}
-    )
+    is_lacking = is_missing[np.union1d(*holdings)].any(axis=0)
+    lacking = sorted({months for months, flag in zip(trade.legs, is_lacking, strict=True) if flag})
     note = f"Uses fitted {describe(lacking)} yields where the data have none." if lacking else ""
-    return _on_paths(statistic, trade, filled[None], factors[None], lag), note
+    return _on_paths(statistic, trade, filled[None], factors[None], holdings), note
 
 
 def _small_samples(
-    statistic: Statistic, draws: Draws, trades: Sequence[Trade], rng: np.random.Generator
+    statistic: Statistic, draws: Draws, trades: Sequence[Trade], holdings: Holdings, rng: np.random.Generator
 ) -> np.ndarray:
     """Simulate one history from each draw.
 
     It starts in the stationary distribution, or else as the data do.
     """
-    n_dates, size = draws.factors.shape[1:]
+    n_dates, size = holdings.sold[-1] + 1, len(draws.factor_names)
     first = np.array(np.broadcast_to(draws.factors[:, 0], (len(draws), size)))
     is_stationary = moments.has_long_run(draws.model)
     first[is_stationary] = moments.long_run(take(draws.model, is_stationary)).draw(first[is_stationary], rng)
     rates = [split_rates(draws, 0, trade.legs).fitted for trade in trades]
-    lag, results = int(draws.periods(trades[0].horizon)), np.empty((len(trades), len(draws)))
+    results = np.empty((len(trades), len(draws)))
     for rows in np.array_split(np.arange(len(draws)), 1 + len(draws) * n_dates * size // _PATH_VALUES):
         paths = moments.simulate(take(draws.model, rows), first[rows], n_dates, rng)
         for index, (trade, rate) in enumerate(zip(trades, rates, strict=True)):
             yields = rate.intercept[rows, None] + paths @ rate.slope[rows].mT
-            results[index, rows] = _on_paths(statistic, trade, np.asarray(yields), paths, lag)
+            results[index, rows] = _on_paths(statistic, trade, np.asarray(yields), paths, holdings)
     return results
 
 
 def _on_paths(
-    statistic: Statistic, trade: Trade, yields: np.ndarray, factors: np.ndarray, lag: int
+    statistic: Statistic, trade: Trade, yields: np.ndarray, factors: np.ndarray, holdings: Holdings
 ) -> np.ndarray:
-    legs = yields[:, :-lag, 0], yields[:, lag:, 1], yields[:, :-lag, 2]
-    return statistic.in_sample(trade, legs, factors[:, :-lag])
+    bought, sold = holdings
+    legs = yields[:, bought, 0], yields[:, sold, 1], yields[:, bought, 2]
+    return statistic.in_sample(trade, legs, factors[:, bought])
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

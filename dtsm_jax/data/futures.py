@@ -16,8 +16,9 @@ KINDS = ("eurodollar", "sofr", "forward")
 LAST_CONTRACT = 60
 LONGEST_GAP = pd.Timedelta(days=7)
 """Rows that are further apart than this are no daily change."""
+TRADING_DAYS_PER_MONTH = 21
 
-_LABEL = re.compile(r"(ed|er|ff|sfr|sofr|sr3|sra|contract|c|q)?[ _c-]?0?([1-9]\d?)(?: comdty)?")
+_LABEL = re.compile(r"(ed|er|ff|sfr|sofr|sr3|sra|contract|c|q)?(?:cm|[ _c-])?0?([1-9]\d?)(?: comdty)?")
 
 
 class FuturesPanel(YieldPanel):
@@ -58,27 +59,34 @@ class FuturesPanel(YieldPanel):
         strip = f"{len(self.contracts)} {self.kind} contracts, {self.contracts[0]} to {self.contracts[-1]}"
         return f"{len(self)} trading days, {self._span(self.dates)}; {strip}"
 
-    def _elapsed(self) -> np.ndarray:
+    def _periods(self) -> pd.DatetimeIndex:
+        """Return the dates, with the weekdays of any gap of over a week. A shorter gap may be a holiday."""
+        dates = self.dates
+        for row in np.flatnonzero(np.diff(self.dates) > LONGEST_GAP):
+            dates = dates.union(pd.bdate_range(self.dates[row], self.dates[row + 1], unit="us"))
+        return pd.DatetimeIndex(dates, name="date", freq=None)
+
+    def _elapsed(self, dates: pd.DatetimeIndex) -> np.ndarray:
         """Return the share of the calendar days between two rolls that has passed on each date.
 
         Quarterly contracts roll on the third Wednesday of March, June, September and December. Eurodollar
         contracts roll one day earlier.
         """
-        years = range(self.dates[0].year - 1, self.dates[-1].year + 2)
-        fifteenths = pd.DatetimeIndex(
-            [pd.Timestamp(year, month, 15) for year in years for month in (3, 6, 9, 12)]
-        )
-        rolls = fifteenths + pd.to_timedelta(
-            (2 - fifteenths.day_of_week) % 7 - (self.kind == "eurodollar"), "D"
-        )
-        following = np.searchsorted(rolls, self.dates, side="right")
-        return np.asarray((self.dates - rolls[following - 1]) / (rolls[following] - rolls[following - 1]))
+        wednesdays = third_wednesdays(dates)
+        rolls = wednesdays[wednesdays.month % 3 == 0] - pd.Timedelta(days=int(self.kind == "eurodollar"))
+        following = np.searchsorted(rolls, dates, side="right")
+        return np.asarray((dates - rolls[following - 1]) / (rolls[following] - rolls[following - 1]))
 
     def _attributes(self) -> dict[str, Any]:
         return {"kind": self.kind, "source": self.source, "notes": self.notes}
 
     def _with(self, frame: pd.DataFrame, notes: Sequence[str] = ()) -> "FuturesPanel":
         return FuturesPanel(frame, self.kind, self.source, [*self.notes, *notes])
+
+
+def third_wednesdays(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return the third Wednesday of every month, from the year before the dates to the year after."""
+    return pd.date_range(f"{dates[0].year - 1}-01-01", f"{dates[-1].year + 1}-12-31", freq="WOM-3WED")
 
 
 def match_label(text: str) -> re.Match | None:

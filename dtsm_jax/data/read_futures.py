@@ -13,12 +13,14 @@ from dtsm_jax.data import periods, units
 from dtsm_jax.data.futures import LAST_CONTRACT, LONGEST_GAP, FuturesPanel, contract_numbers, match_label
 from dtsm_jax.data.joining import Named, join
 from dtsm_jax.data.read import read_yields
+from dtsm_jax.data.serial_months import refuse_serial_months
 from dtsm_jax.data.tables import sources
 from dtsm_jax.data.tables.layout import Table, find_table
 from dtsm_jax.errors import InputError
 
 _PRODUCTS = {"ed": "Eurodollar", "er": "Euribor"} | dict.fromkeys(("sfr", "sofr", "sr3", "sra"), "SOFR")
 _CLOSING = re.compile(r"settle|last|close", re.IGNORECASE)
+_ANY_MONTH = re.compile(r"c\d")
 _HIGHEST_RATE = 30
 
 
@@ -36,7 +38,8 @@ def read_futures(
     """Return daily futures rates from a table of rates or prices, in any form that `read_yields` takes.
 
     Args:
-        source: Columns name places in the strip, like ED1, SFR1 or 1. Any rate may be missing.
+        source: Columns name places in the strip, like ED1, SFR1, SRAcm1 or 1, and count only quarterly
+            contracts. Any rate may be missing.
         contracts: Which to keep. By default all.
         kind: "eurodollar" or "sofr". By default the labels say, and bare numbers mean "eurodollar".
         units: "price" (100 less the rate), "percent", "decimal" or "bp". By default they are inferred.
@@ -68,6 +71,8 @@ def read_futures(
     if n_missing := int(rates.isna().to_numpy().sum()):
         notes.append(f"{n_missing:,} rates are missing. Nothing is filled in.")
     kind = kind or ("sofr" if "SOFR" in products else "eurodollar")
+    if kind != "forward":
+        refuse_serial_months(rates, name)
     panel = FuturesPanel(rates, kind, name, dict.fromkeys([*notes, *join_notes]))
     return panel if chosen is None else panel.select(chosen)
 
@@ -114,6 +119,11 @@ def _labels(table: Table, notes: list[str]) -> dict[int, re.Match]:
     names = [" ".join(filter(None, column)) for column in table.header[-2:].T]
     if others := [repr(name[:40]) for place, name in enumerate(names) if name and place not in labels]:
         notes.append(f"Left out these columns: {', '.join(others[:8])}{' and more' * (len(others) > 8)}.")
+    if any(match[1] in _PRODUCTS and _ANY_MONTH.search(match[0]) for match in labels.values()):
+        notes.append(
+            "Took the contracts to be quarterly, though labels like SRAc1 may count serial months too. If "
+            "they do, use the quarterly series, like SRAcm1."
+        )
     notes += table.notes
     return labels
 
@@ -144,8 +154,8 @@ def _trading_days(frame: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFr
     frame = frame[~is_weekend]
     if len(after := frame.index[1:][np.diff(frame.index) > LONGEST_GAP]):
         notes.append(
-            f"There is a gap of over a week before {after[0]:%Y-%m-%d}, and {len(after) - 1} more. Each "
-            "counts as one trading day, which overstates the volatility."
+            f"There is a gap of over a week before {after[0]:%Y-%m-%d}, and {len(after) - 1} more. The "
+            "model takes the weekdays in each to be trading days with missing rates."
         )
     return frame
 

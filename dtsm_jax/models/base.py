@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ Params = dict[str, np.ndarray]
 
 Labels = tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, Any]]]
 """The dimensions of each posterior variable, and the coordinates along them."""
+
+USUAL_G = (10_000, 1000, 100, 50, 25, 10)
+"""The values of g in Table 6 of Bauer (2015)."""
 
 
 class Paths(NamedTuple):
@@ -81,6 +84,8 @@ class Model(abc.ABC):
     _name: ClassVar[str]
     _has_convexity: ClassVar[bool] = True
     """False if the rates are plain averages of expected short rates."""
+    _yield_name: ClassVar[str] = "yield"
+    """What to call the rate from today to a maturity."""
     _has_latent_factors: ClassVar[bool] = False
     """If so, its compiled code and its memory depend on the number of dates."""
     panel: YieldPanel
@@ -130,14 +135,25 @@ class Model(abc.ABC):
             raise InputError(f"Pass a panel from read_yields or a DataFrame, not a {type(data).__name__}.")
         return data
 
-    def _instruments(self, panel: Any = None) -> Instruments:
-        """Return the model's rates on a typical date, or on each date of a panel."""
+    def _instruments(
+        self, panel: YieldPanel | None = None, dates: pd.DatetimeIndex | None = None
+    ) -> Instruments:
+        """Return the model's rates on a typical date, or on some dates by a panel's calendar."""
         ends = np.array(self.maturities)
         return Instruments(pd.Index(self.maturities, name="maturity"), 0 * ends, ends)
 
     def _inputs(self) -> dict[str, Any]:
         """Return the arguments, without any data that the posterior does not depend on."""
         return self._arguments() | {"panel": self.panel.to_frame()}
+
+    def _varied_arguments(self) -> dict[str, Sequence[float]]:
+        """Return the arguments that `prior_sensitivity` varies, with the values that it tries by default.
+
+        Unless a model says otherwise, that is the scale of the g-prior, if it selects under one.
+        """
+        arguments = self._arguments()
+        has_g_prior = "g" in arguments and arguments.get("prior_variances") is None
+        return {"g": USUAL_G} if has_g_prior and self.is_selecting else {}
 
     def _remarks(self, draws: Params) -> list[str]:
         """Return warnings about the model that its posterior gives rise to."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from dtsm_jax._checks import one_of
 from dtsm_jax.data.maturities import Maturity, label, to_months
@@ -28,19 +29,27 @@ def volatility(
     for (part, look), dashes in zip(style.PART_STYLES.items(), ("-", "--", "-."), strict=True):
         style.banded(ax, table.loc[part], look | {"linestyle": dashes}, table.loc[part].index / 12)
     ax.set_ylim(bottom=0)
-    title = style.with_bands(f"Volatility of {'forward rates' if rate == 'forward' else 'yields'}", prob)
+    name = "forward rate" if rate == "forward" else fit.model._yield_name
+    title = style.with_bands(f"Volatility of {name}s", prob)
     return style.finish(ax, title, f"Percentage points, {fit.model.panel.frequency}", "Maturity in years")
 
 
 def loadings(
     fit: Economics, maturity: Maturity | None = None, prob: float = 0.95, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw how yields move with each factor, up to a maturity. By default that is the model's longest."""
-    table, ax = fit.loadings(_grid(fit, maturity or fit.model.maturities[-1]), prob), style.axes(ax)
+    """Draw how yields move with each factor, up to a maturity.
+
+    By default that is the model's longest, and a model of futures shows its contracts.
+    """
+    is_strip = maturity is None and fit._rates(None).labels.name == "contract"
+    table = fit.loadings(None if is_strip else _grid(fit, maturity or fit.model.maturities[-1]), prob)
+    ax = style.axes(ax)
+    places, xlabel = _along(table.loc["intercept"].index, ax)
     for name, look in zip(fit.model.factor_names, style.styles(), strict=False):
-        style.banded(ax, table.loc[name], look | {"label": style.as_text(name)}, table.loc[name].index / 12)
+        style.banded(ax, table.loc[name], look | {"label": style.as_text(name)}, places)
     style.zero_line(ax)
-    return style.finish(ax, "Factor loadings", "Yield's move for a unit move", "Maturity in years")
+    rate = "rate" if is_strip else fit.model._yield_name
+    return style.finish(ax, "Factor loadings", f"{rate.capitalize()}'s move for a unit move", xlabel)
 
 
 def impulse_responses(
@@ -63,8 +72,8 @@ def impulse_responses(
 
 
 def curve_bands(table: pd.DataFrame, title: str = "", *, ax: Axes | None = None) -> Axes:
-    """Draw bands over maturities for each group of a table from `prior_predictive` or `forecast`."""
-    if not isinstance(table, pd.DataFrame) or table.index.names[1:] != ["maturity"]:
+    """Draw bands over maturities or contracts, for each group in `prior_predictive` or `forecast`."""
+    if not isinstance(table, pd.DataFrame) or table.index.names[1:] not in (["maturity"], ["contract"]):
         raise InputError("Pass a table by group and maturity, such as fit.forecast([1, 6]).")
     ax = style.axes(ax)
     for (name, group), look in zip(table.groupby(level=0, sort=False), style.styles(), strict=False):
@@ -73,8 +82,9 @@ def curve_bands(table: pd.DataFrame, title: str = "", *, ax: Axes | None = None)
             if table.index.names[0] == "horizon"
             else str(name).replace("_", " ").capitalize()
         )
-        style.banded(ax, group, look | {"label": style.as_text(words)}, group.index.get_level_values(1) / 12)
-    return style.finish(ax, style.as_text(title), style.PERCENT, "Maturity in years")
+        places, xlabel = _along(group.index.get_level_values(1), ax)
+        style.banded(ax, group, look | {"label": style.as_text(words)}, places)
+    return style.finish(ax, style.as_text(title), style.PERCENT, xlabel)
 
 
 def intervals(table: pd.DataFrame, title: str = "", xlabel: str = "", *, ax: Axes | None = None) -> Axes:
@@ -96,6 +106,14 @@ def intervals(table: pd.DataFrame, title: str = "", xlabel: str = "", *, ax: Axe
     ax.set_yticks(range(len(rows)), [style.as_text(name.replace("_", " ")) for name in names])
     ax.set_ylim(len(rows) - 0.5, -0.5)
     return style.finish(ax, style.as_text(title), xlabel=style.as_text(xlabel), grid="x")
+
+
+def _along(labels: pd.Index, ax: Axes) -> tuple[pd.Index, str]:
+    """Return where some rates go on the horizontal axis, and its name. Contracts get whole-number ticks."""
+    if labels.name != "contract":
+        return labels / 12, "Maturity in years"
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return labels, "Contract"
 
 
 def _grid(fit: Economics, longest: Maturity) -> Iterable[float]:

@@ -43,11 +43,19 @@ def rate_volatility(fit: Economics, prob: float = 0.95, *, ax: Axes | None = Non
 
 
 def news_responses(table: pd.DataFrame, surprise: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw the table of `fit.news_responses` for one surprise, by default the first."""
+    """Draw the table of `fit.news_responses` for one surprise, by default the first.
+
+    Crosses with bars are the observed responses, with their confidence intervals.
+    """
     if not isinstance(table, pd.DataFrame) or table.index.names[0] != "surprise":
         raise InputError("Pass the table that fit.news_responses returns.")
     names = table.index.unique("surprise").tolist()
     name = one_of("surprise", names[0] if surprise is None else surprise, names)
+    ax = style.axes(ax)
+    if "observed" in table.loc[name].index:
+        observed = 100 * table.loc[name].loc["observed"]
+        ax.vlines(observed.index, observed["lower"], observed["upper"], color=style.BLACK, linewidth=0.7)
+        ax.plot(observed["mean"], "x", color=style.BLACK, label="Observed")
     return _across(table.loc[name], style.PART_STYLES, f"Responses to {style.as_text(name)}", ax)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.errors import InputError
-from dtsm_jax.results.document import Block, Heading, Summary, Table
+from dtsm_jax.results.document import Block, Heading, Paragraph, Summary, Table
 from dtsm_jax.results.economics import Economics
 
 
@@ -62,6 +62,12 @@ class Comparison:
             )
             wide = cells.unstack(sort=False)
             blocks += [Heading(title), Table(wide, dict.fromkeys(wide.columns, "s"))]
+        frequencies = {name: fit.model.panel.frequency for name, fit in self.fits.items()}
+        if len(set(frequencies.values())) > 1:
+            steps = ", ".join(f"{frequency} for {name}" for name, frequency in frequencies.items())
+            blocks.append(
+                Paragraph(f"These are for one step, and the steps differ: {steps}.", is_warning=True)
+            )
         return Summary(blocks)
 
     def __repr__(self) -> str:

@@ -1,7 +1,6 @@
 """The analyses of moves from one date to the next. They serve futures, and yields too."""
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -11,16 +10,18 @@ import pandas as pd
 
 from dtsm_jax._checks import band_probability, valid_seed, whole_number
 from dtsm_jax.analysis import decomposition, dynamics, futures_returns, news
-from dtsm_jax.analysis.bands import band_table, ordered
+from dtsm_jax.analysis.bands import BAND, band, band_table, ordered
 from dtsm_jax.data.futures import contract_number
 from dtsm_jax.data.maturities import to_months
-from dtsm_jax.data.periods import period_bounds
+from dtsm_jax.data.periods import period_bounds, spacing_of
 from dtsm_jax.data.series import read_series
 from dtsm_jax.errors import InputError
 from dtsm_jax.models.base import Instruments, require_model
 from dtsm_jax.models.batching import take
 from dtsm_jax.models.futures.model import FuturesAFNS
 from dtsm_jax.results.record import Record
+
+_WITH_OBSERVED = pd.Index([*decomposition.PARTS, "observed"], name="part")
 
 
 class DailyAnalyses(Record):
@@ -46,16 +47,20 @@ class DailyAnalyses(Record):
         difference of `rate_split`.
         """
         draws, (first, last) = self._stepping(), period_bounds("date", date)
-        (rows,) = np.nonzero((draws.dates[1:] >= first) & (draws.dates[1:] <= last))
-        if len(rows) != 1:
+        (rows,) = np.nonzero((draws.dates >= first) & (draws.dates <= last))
+        if len(rows) != 1 or rows[0] == 0:
             raise InputError(
                 f"{date!r} is not one of the dates that have a change: {draws.dates[1]:%Y-%m-%d} to "
                 f"{draws.dates[-1]:%Y-%m-%d}, without holidays."
             )
-        labels, starts, ends = self.model._instruments(self._panel)
-        starts, ends = (each[rows[0] + 1] if np.ndim(each) > 1 else each for each in (starts, ends))
-        split = decomposition.split_rates(draws, starts, ends)
-        values = news.change_parts(draws, split, draws.factors[:, rows[0]], draws.factors[:, rows[0] + 1])
+        if (row := rows[0]) not in self._rows_with_change():
+            raise InputError(
+                f"{date!r} is in a gap in the data or just after one, so it has no change over one period. "
+                "For a longer span, use change(before, after)."
+            )
+        labels, starts, ends = self._rates(None, draws.dates[rows])
+        split = decomposition.split_rates(draws, starts.ravel(), ends.ravel())
+        values = news.change_parts(draws, split, draws.factors[:, row - 1], draws.factors[:, row])
         return band_table(
             values,
             ordered(pd.MultiIndex.from_product([pd.Index(news.CHANGE_PARTS, name="part"), labels])),
@@ -63,54 +68,66 @@ class DailyAnalyses(Record):
         )
 
     def changes_over_time(self, rate: Any = None, prob: float = 0.95) -> pd.DataFrame:
-        """Return the same parts for one rate on every date. By default it is the most distant."""
+        """Return the same parts for one rate on every date. By default it is the most distant.
+
+        They are missing in a gap in the data, and on the date after it.
+        """
         draws, (_, starts, ends) = self._stepping(), self._one(rate)
         split, paths = decomposition.split_rates(draws, starts, ends), draws.factors.swapaxes(0, 1)
-        tables = [
-            band_table(news.change_parts(draws, split, *pair), pd.Index(news.CHANGE_PARTS), prob)
-            for pair in itertools.pairwise(paths)
-        ]
-        columns = pd.MultiIndex.from_product([news.CHANGE_PARTS, tables[0].columns], names=["part", None])
-        return pd.DataFrame([table.to_numpy().ravel() for table in tables], draws.dates[1:], columns)
+        bands = np.full((len(paths), len(news.CHANGE_PARTS) * len(BAND)), np.nan)
+        for row in self._rows_with_change():
+            bands[row] = band(news.change_parts(draws, split, paths[row - 1], paths[row]), prob).ravel()
+        columns = pd.MultiIndex.from_product([news.CHANGE_PARTS, BAND], names=["part", None])
+        return pd.DataFrame(bands[1:], draws.dates[1:], columns)
 
     def rate_volatility(self, prob: float = 0.95) -> pd.DataFrame:
         """Return the standard deviation of one step's innovation in each rate, by `part` and rate.
 
-        The part `observed` is that of the changes in the data, which include measurement errors.
+        The part `observed` is that of the data's changes over one step, which include measurement errors.
         """
         labels, starts, ends = self.model._instruments()
         values = dynamics.volatilities(self._stepping(), starts.tolist(), ends.tolist())
-        observed = np.broadcast_to(self._observed().diff().std(), (len(values), 1, len(labels)))
-        parts = pd.Index([*decomposition.PARTS, "observed"], name="part")
-        index = ordered(pd.MultiIndex.from_product([parts, labels]))
+        observed = np.broadcast_to(self._observed_changes().std(), (len(values), 1, len(labels)))
+        index = ordered(pd.MultiIndex.from_product([_WITH_OBSERVED, labels]))
         return band_table(np.concatenate([values, observed], axis=1), index, prob)
 
     def news_responses(
-        self, surprises: Any, prob: float = 0.95, *, standardise: bool = True, seed: int = 0
+        self,
+        surprises: Any,
+        prob: float = 0.95,
+        *,
+        standardise: bool = True,
+        smoothed: bool = False,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Return how each rate and its two parts respond on the day, by `surprise`, `part` and rate.
 
+        The part `observed` is least squares on the changes in the data, with its confidence interval.
         Surprises on days with no rates, or none in the week before, are left out with a warning and listed in
         `attrs["unmatched"]`. For yields, use `fit.apply_to(daily_panel).news_responses(...)`.
 
         Args:
             surprises: A table by date, with a column for each kind of news. A blank or a zero is no news.
             standardise: Give responses to a surprise of one standard deviation, and not of one unit.
+            smoothed: For futures, use the drawn paths of the factors, as Bauer (2011) does, and not those
+                that fit each day's rates. The paths spread a jump over several days, so responses shrink.
         """
-        if self._panel.frequency != "daily":
+        draws, prob = self._dated, band_probability(prob)
+        if self._panel.frequency != "daily" or spacing_of(draws.dates.to_numpy(), True, "the fit") != "daily":
             raise InputError(
                 "News needs daily rates. Use fit.apply_to(dtsm.read_yields(..., frequency='daily'))."
             )
-        draws, table, (labels, starts, ends) = self._dated, read_series(surprises), self.model._instruments()
-        used, unmatched = news.matched(table, draws.dates)
+        table, (labels, starts, ends) = read_series(surprises), self.model._instruments()
+        used, unmatched = news.matched(table, draws.dates[self._rows_with_change()])
+        changes = self._factor_changes(draws.dates.get_indexer(used.index), smoothed)
         split = decomposition.split_rates(draws, starts, ends)
-        values = news.responses(draws, list(split), used, np.random.default_rng(valid_seed(seed)))
+        values = news.responses(changes, list(split), used, np.random.default_rng(valid_seed(seed)))
+        observed = news.observed_responses(self._observed_changes(), used, prob)
+        bands = np.concatenate([band(values, prob), observed[:, None]], axis=1)
         if standardise:
-            values *= used[used != 0].std().to_numpy()[:, None, None]
-        index = pd.MultiIndex.from_product(
-            [table.columns.rename("surprise"), pd.Index(decomposition.PARTS, name="part"), labels]
-        )
-        result = band_table(values, ordered(index), prob)
+            bands *= used[used != 0].std().to_numpy()[:, None, None, None]
+        index = pd.MultiIndex.from_product([table.columns.rename("surprise"), _WITH_OBSERVED, labels])
+        result = pd.DataFrame(bands.reshape(-1, len(BAND)), ordered(index), BAND)
         result.attrs = {"n_days": len(used), "unmatched": unmatched.strftime("%Y-%m-%d").tolist()}
         if len(unmatched):
             inside = [day for day in unmatched if draws.dates[0] <= day <= draws.dates[-1]]
@@ -134,7 +151,7 @@ class DailyAnalyses(Record):
         """Return the R² of annual returns on three principal components, by contract and on `average`.
 
         The sources are the `data`, and each `small_sample` that a posterior draw simulates. Fitted rates
-        stand in for missing ones.
+        stand in for missing ones, but a month with no rates in its last week is left out.
         """
         require_model(self.model, FuturesAFNS)
         rng = np.random.default_rng(valid_seed(seed))
@@ -144,13 +161,22 @@ class DailyAnalyses(Record):
         ).subset(index)
         loadings = decomposition.split_rates(draws, *self.model._instruments()[1:]).fitted
         rates, sigma_e = (
-            self._observed().fillna(self._fitted()),
+            self._observed().dropna(how="all").fillna(self._fitted()),
             take(self._params["sigma_e"], self._paths.draws)[index],
         )
         chosen = list(contracts) if isinstance(contracts, Iterable) else [contracts]
         return futures_returns.predictability(
             draws, loadings, sigma_e, rates, chosen, rng, band_probability(prob)
         )
+
+    def _factor_changes(self, rows: np.ndarray, smoothed: bool) -> np.ndarray:
+        """Return the factors' changes on some days, by draw. Only a daily model's filter links the days."""
+        draws = self._dated
+        if smoothed or not self.model._has_latent_factors or self.model.panel.frequency != "daily":
+            return draws.factors[:, rows] - draws.factors[:, rows - 1]
+        rates, (_, starts, ends) = self._observed().to_numpy(), self._rates(None, draws.dates)
+        before, after = (news.unsmoothed(draws, rates, starts, ends, each) for each in (rows - 1, rows))
+        return after - before
 
     def _one(self, rate: Any) -> Instruments:
         labels, starts, ends = self.model._instruments()

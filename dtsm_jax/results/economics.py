@@ -90,11 +90,11 @@ class Economics(Forecasts, DailyAnalyses):
         return pd.concat(bands, axis=1, names=["factor", None])
 
     def loadings(self, maturities: Maturities | None = None, prob: float = 0.95) -> pd.DataFrame:
-        """Return each yield's `intercept` and slopes, by default at the model's maturities."""
-        months = self._maturities(maturities)
-        rates = decomposition.split_rates(self._draws, 0, months).fitted
+        """Return each yield's `intercept` and slopes, by default for the model's maturities or contracts."""
+        labels, starts, ends = self._rates(maturities)
+        rates = decomposition.split_rates(self._draws, starts, ends).fitted
         index = pd.MultiIndex.from_product(
-            [["intercept", *self.model.factor_names], months], names=["factor", "maturity"]
+            [["intercept", *self.model.factor_names], labels], names=["factor", labels.name]
         )
         values = np.concatenate([rates.intercept[:, None], np.asarray(rates.slope).mT], axis=1)
         return band_table(values, ordered(index), prob)
@@ -119,7 +119,7 @@ class Economics(Forecasts, DailyAnalyses):
         """Return how each factor responds to each shock, by `shock`, `response` and `horizon`.
 
         Args:
-            horizon: The last horizon, or a list of horizons.
+            horizon: The last horizon, or a list of horizons. A daily model takes 21 steps a month.
             maturities: Yields whose responses are wanted too.
             measure: "P" for the real world, or "Q" for the dynamics that prices imply.
             shock: "unit" moves one factor by one. "sd" is an orthogonal shock of one standard deviation.
@@ -193,7 +193,8 @@ class Economics(Forecasts, DailyAnalyses):
     def apply_to(self, panel: Any) -> "Economics":
         """Return the analyses on other dates, which may be daily, with the same draws and no refitting.
 
-        The panel needs the maturities that the model uses.
+        The panel needs the maturities that the model uses. It may skip periods: no change or return is
+        taken across a gap as if there were none.
         """
         other = self._with(self._params, self.model._as_panel(panel))
         _ = other._dated  # Refuse a panel that will not do at once.
@@ -237,7 +238,14 @@ class Economics(Forecasts, DailyAnalyses):
         trades = [returns.Trade(months, to_months(horizon)) for months in to_months_list(maturities)]
         count, rng = whole_number("n_simulations", n_simulations, 1), np.random.default_rng(valid_seed(seed))
         return returns.regression_table(
-            statistic, self._dated, panel.to_frame(), trades, count, rng, band_probability(prob)
+            statistic,
+            self._dated,
+            panel.to_frame(),
+            self._period_numbers(),
+            trades,
+            count,
+            rng,
+            band_probability(prob),
         )
 
 

@@ -27,16 +27,17 @@ class Forecasts(Record):
         measurement_errors: bool = False,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Return the predictive mean and band of the model's yields after the last date.
+        """Return the predictive mean and band of the model's rates after the last date.
 
-        Rows are by `horizon`, up to the given one or at a list of them, and by `maturity`. With
-        `measurement_errors` they are the yields as observed, at the model's own maturities.
+        Rows are by `horizon`, up to the given one or at a list of them, and by `maturity`. For futures they
+        are by `contract`, meaning the one with that place in the strip at the horizon, unless `maturities`
+        asks for average short rates. With `measurement_errors` they are the model's own rates as observed.
         """
-        horizons, months, future = self._future(horizon, maturities, measurement_errors, seed)
+        horizons, labels, future = self._future(horizon, maturities, measurement_errors, seed)
         bands = [np.column_stack([mean, band(drawn, prob)[:, 1:]]) for mean, drawn in future]
-        index = pd.MultiIndex.from_product([horizons, months], names=["horizon", "maturity"])
+        index = pd.MultiIndex.from_product([horizons, labels], names=["horizon", labels.name])
         table = pd.DataFrame(np.concatenate(bands), ordered(index), BAND)
-        table["date"] = forecasts.future_dates(self._dated.dates[-1], horizons).repeat(len(months))
+        table["date"] = forecasts.future_dates(self._dated.dates[-1], horizons).repeat(len(labels))
         return table
 
     def forecast_draws(
@@ -47,20 +48,20 @@ class Forecasts(Record):
         measurement_errors: bool = False,
         seed: int = 0,
     ) -> xr.DataArray:
-        """Return the paths behind `forecast`, by draw, horizon and maturity, for joint probabilities."""
-        horizons, months, future = self._future(horizon, maturities, measurement_errors, seed)
+        """Return the paths behind `forecast`, by draw, horizon and rate, for joint probabilities."""
+        horizons, labels, future = self._future(horizon, maturities, measurement_errors, seed)
         dates = ("horizon", forecasts.future_dates(self._dated.dates[-1], horizons).to_numpy())
         return xr.DataArray(
             np.stack([drawn for _, drawn in future], axis=1),
-            {"horizon": horizons, "maturity": months, "date": dates},
-            ("draw", "horizon", "maturity"),
-            name="yields",
+            {"horizon": horizons, labels.name: labels, "date": dates},
+            ("draw", "horizon", labels.name),
+            name="yields" if labels.name == "maturity" else "rates",
         )
 
     def forecast_correlations(
         self, horizon: Maturity = 1, *, measurement_errors: bool = True, seed: int = 0
     ) -> pd.DataFrame:
-        """Return the predictive correlations among the model's yields at one horizon."""
+        """Return the predictive correlations among the model's own rates at one horizon."""
         drawn = self.forecast_draws([to_months(horizon)], measurement_errors=measurement_errors, seed=seed)
         return drawn[:, 0].to_pandas().corr()
 
@@ -72,20 +73,28 @@ class Forecasts(Record):
 
     def _future(
         self, horizon: Maturities, maturities: Maturities | None, has_errors: bool, seed: int
-    ) -> tuple[list, list, Iterator]:
-        """Return the horizons, the maturities, and each horizon's mean yields and draws in turn."""
-        horizons, months, own = self._horizons(horizon), self._maturities(maturities), self.model.maturities
-        index = forecasts.enough_paths(len(self._dated))
-        future = forecasts.future_yields(
-            self._dated.on_last_date().subset(index), horizons, months, valid_seed(seed)
-        )
+    ) -> tuple[list, pd.Index, Iterator]:
+        """Return the horizons, the rates' labels, and each horizon's mean rates and draws in turn."""
+        horizons, draws = self._horizons(horizon), self._dated.on_last_date()
+        labels, starts, ends = self._rates(maturities, forecasts.future_dates(draws.dates[-1], horizons))
+        index = forecasts.enough_paths(len(draws))
+        future = forecasts.future_rates(draws.subset(index), horizons, starts, ends, valid_seed(seed))
         if has_errors:
-            if not set(months) <= set(own):
-                raise InputError(f"Measurement errors exist only at the model's maturities: {describe(own)}.")
+            columns = self._own_columns(labels)
             params, rng = take(take(self._params, self._paths.draws), index), np.random.default_rng([seed, 1])
-            columns = [own.index(each) for each in months]
             future = (
                 (mean, drawn + self.model._measurement_errors(params, rng)[:, columns])
                 for mean, drawn in future
             )
-        return horizons, months, future
+        return horizons, labels, future
+
+    def _own_columns(self, labels: pd.Index) -> np.ndarray:
+        """Return the places of some rates among the model's own, which alone have measurement errors."""
+        own = self._rates(None).labels
+        if labels.name != own.name:
+            raise InputError(f"Measurement errors exist only for the {own.name}s. Leave out maturities.")
+        if not labels.isin(own).all():
+            raise InputError(
+                f"Measurement errors exist only at the model's maturities: {describe(own.tolist())}."
+            )
+        return own.get_indexer(labels)

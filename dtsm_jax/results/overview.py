@@ -8,8 +8,7 @@ from dtsm_jax.results.summary import headline_maturity
 
 def overview(fit: Fit) -> dict[str, Any]:
     """Return a fit's row in a table of many."""
-    maturity, dates = headline_maturity(fit), fit.model.panel.dates
-    premium = fit._on_last_date().term_premium(maturity).iloc[0]
+    dates = fit.model.panel.dates
     return {
         "model": fit.model.describe(),
         "first_date": f"{dates[0]:%Y-%m-%d}",
@@ -20,6 +19,12 @@ def overview(fit: Fit) -> dict[str, Any]:
         "pareto_k": fit.pareto_k,
         "log_evidence": fit.log_evidence,
         "best_model": fit.model_probabilities().index[0] if fit.model.is_selecting else "",
-        "maturity": maturity,
-        **dict(zip(("term_premium", "lower", "upper"), premium.tolist(), strict=True)),
+        "maturity": headline_maturity(fit),
+        **latest_premium(fit),
     }
+
+
+def latest_premium(fit: Fit) -> dict[str, float]:
+    """Return the headline term premium on the last date, with its 95% band."""
+    premium = fit._on_last_date().term_premium(headline_maturity(fit)).iloc[0]
+    return dict(zip(("term_premium", "lower", "upper"), premium.tolist(), strict=True))

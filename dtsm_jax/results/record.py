@@ -10,8 +10,9 @@ import pandas as pd
 from dtsm_jax._threads import cached_property
 from dtsm_jax.analysis import decomposition
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.data.futures import LONGEST_GAP
 from dtsm_jax.data.maturities import Maturity, is_several, to_months_list
-from dtsm_jax.models.base import Model, Params, Paths
+from dtsm_jax.models.base import Instruments, Model, Params, Paths
 
 Maturities = Maturity | Iterable[Maturity]
 
@@ -53,8 +54,12 @@ class Record:
         paths = self._paths
         return dataclasses.replace(self._draws.subset(paths.draws), factors=paths.factors, dates=paths.dates)
 
-    def _maturities(self, maturities: Maturities | None) -> list[float]:
-        return self.model.maturities if maturities is None else to_months_list(maturities)
+    def _rates(self, maturities: Maturities | None, dates: pd.DatetimeIndex | None = None) -> Instruments:
+        """Return the yields at some maturities, or else the model's own rates, which may be contracts."""
+        if maturities is None:
+            return self.model._instruments(None if dates is None else self._panel, dates)
+        months = to_months_list(maturities)
+        return Instruments(pd.Index(months, name="maturity"), np.zeros(len(months)), np.array(months))
 
     def _horizons(self, horizon: Maturities) -> list[float]:
         """Return the listed horizons, or every month or longer period up to the one given."""
@@ -72,6 +77,24 @@ class Record:
             index=self._dated.dates, columns=self.model._instruments().labels
         )
 
+    def _period_numbers(self) -> np.ndarray:
+        """Return each date's place in the calendar, which counts the periods that the data skip."""
+        return self._panel._periods().get_indexer(self._dated.dates)
+
+    def _rows_with_change(self) -> np.ndarray:
+        """Return the rows that have rates, and that come one period after a row with rates."""
+        is_seen = self._observed().notna().any(axis=1).to_numpy()
+        is_next = np.diff(self._period_numbers()) == 1
+        if self._panel.frequency == "daily":
+            is_next &= np.diff(self._dated.dates) <= LONGEST_GAP
+        return 1 + np.flatnonzero(is_next & is_seen[1:] & is_seen[:-1])
+
+    def _observed_changes(self) -> pd.DataFrame:
+        """Return each rate's change over one period. If the model follows rolls, their days are left out."""
+        rows, observed = self._rows_with_change(), self._observed()
+        starts = np.broadcast_to(self._rates(None, observed.index).starts, observed.shape)[:, 0]
+        return observed.diff().iloc[rows[starts[rows] <= starts[rows - 1]]].reindex(observed.index)
+
     def _fitted(self) -> pd.DataFrame:
-        labels, starts, ends = self.model._instruments(self._panel)
+        labels, starts, ends = self._rates(None, self._dated.dates)
         return pd.DataFrame(decomposition.mean_rates(self._dated, starts, ends), self._dated.dates, labels)

@@ -19,7 +19,8 @@ from dtsm_jax._checks import (
 from dtsm_jax._precision import in_float64
 from dtsm_jax._threads import cached_property
 from dtsm_jax.affine import steady
-from dtsm_jax.data.futures import FuturesPanel
+from dtsm_jax.data.futures import TRADING_DAYS_PER_MONTH, FuturesPanel
+from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.data.read_futures import read_futures
 from dtsm_jax.errors import InputError
 from dtsm_jax.models import risk_prices, samples
@@ -54,8 +55,9 @@ class FuturesAFNS(LatentModel):
             such as [2]. They are numbered from 1 to 9, column by column. λ₀ is always free.
         day_in_quarter: "constant" prices every date as mid-quarter. "actual" follows the contracts' calendar,
             so that a roll does not look like a shock.
-        days_per_quarter: The model steps once a trading day. The paper counts 91 such steps in a quarter, and
-            63 agrees with the calendar.
+        days_per_quarter: How many steps make a quarter in the contracts' prices, and in their split into
+            expectations and premia. The paper counts 91, and 63 agrees with the calendar. As time passes, the
+            model steps once a trading day in either case.
         prior_variance: Of each free risk price.
         model_prior: `Bernoulli` or `BetaBinomial`, when selecting. A number or a list means `Bernoulli`.
         sigma_prior: On ΣΣ'. By default `InverseWishart(4, 1e-4)`.
@@ -64,6 +66,7 @@ class FuturesAFNS(LatentModel):
 
     _name = "FuturesAFNS"
     _has_convexity = False
+    _yield_name = "average short rate"
     panel: FuturesPanel
 
     def __init__(
@@ -95,6 +98,7 @@ class FuturesAFNS(LatentModel):
         if self.panel.kind == "sofr" and 1 in self.panel.contracts:
             note = "Left out the front SOFR contract, whose quarter is already running."
             self.panel = self.panel._with(self.panel.to_frame().drop(columns=1), [note])
+        self.panel = self.panel._with(self.panel._every_period())
         samples.require_observed(self.panel.to_frame().add_prefix("contract "), N_FACTORS, _FEWEST_DATES)
         self._design = self._design_on(self.panel)[0]
         shocks = shock_prior(N_FACTORS, self.sigma_prior, self.sigma_e_prior)
@@ -155,18 +159,19 @@ class FuturesAFNS(LatentModel):
         quarters = np.array(self.contracts) - (self.panel.kind == "sofr")
         return quarters * self.days_per_quarter - np.asarray(days)[..., None]
 
-    def _days(self, panel: FuturesPanel) -> Any:
+    def _days(self, panel: FuturesPanel, dates: pd.DatetimeIndex) -> Any:
         """Return the day in the quarter: one for all dates, or one for each."""
         if self.day_in_quarter == "constant":
             return self.days_per_quarter // 2
         if panel.kind == "forward":
             raise InputError("Forward rates at constant horizons never roll. Use day_in_quarter='constant'.")
-        return (panel._elapsed() * self.days_per_quarter + 1e-9).astype(int)
+        return (panel._elapsed(dates) * self.days_per_quarter + 1e-9).astype(int)
 
     def _design_on(self, panel: FuturesPanel) -> tuple[Design, pd.DatetimeIndex]:
         if (panel.kind == "sofr") != (self.panel.kind == "sofr"):
             raise InputError(f"The model is for {self.panel.kind} contracts, and these are {panel.kind}.")
-        rates, days = panel.select(self.contracts).to_frame().to_numpy(), self._days(panel)
+        frame = panel.select(self.contracts)._every_period()
+        rates, days = frame.to_numpy(), self._days(panel, frame.index)
         first_days = self._first_days(np.arange(self.days_per_quarter) if np.ndim(days) else days)
         return Design(
             Quarter(self.days_per_quarter),
@@ -174,10 +179,12 @@ class FuturesAFNS(LatentModel):
             steady.schedule(rates, N_FACTORS),
             first_days,
             days if np.ndim(days) else None,
-        ), panel.dates
+        ), frame.index
 
-    def _instruments(self, panel: Any = None) -> Instruments:
-        days = self.days_per_quarter // 2 if panel is None else self._days(panel)
+    def _instruments(
+        self, panel: YieldPanel | None = None, dates: pd.DatetimeIndex | None = None
+    ) -> Instruments:
+        days = self._days(panel, dates) if isinstance(panel, FuturesPanel) else self.days_per_quarter // 2
         starts = self._first_days(days) * self._months_per_period
         return Instruments(pd.Index(self.contracts, name="contract"), starts, starts + 3)
 
@@ -246,6 +253,19 @@ class FuturesAFNS(LatentModel):
         names = ["restrictions", "day_in_quarter", "days_per_quarter", "prior_variance"]
         names += ["model_prior", "sigma_prior", "sigma_e_prior"]
         return {"panel": self.full_panel, **{name: getattr(self, name) for name in names}}
+
+    def _varied_arguments(self) -> dict[str, Sequence[float]]:
+        return {"prior_variance": (100, 10, 1, 0.1, 0.01)}
+
+    def _remarks(self, draws: Params) -> list[str]:
+        trading_days = 3 * TRADING_DAYS_PER_MONTH
+        if self.days_per_quarter == trading_days:
+            return []
+        return [
+            f"Expectations and premia count {self.days_per_quarter} steps to a quarter, though it has about "
+            f"{trading_days} trading days, which is what forecasts count. Fit with "
+            f"days_per_quarter={trading_days} to make them agree."
+        ]
 
     def _checked_params(self, params: Mapping[str, Any]) -> Params:
         shapes = {"rho": (), "sigma": (3, 3), "sigma_e": (), "lambda0": (3,), "lambda1": (3, 3)}
