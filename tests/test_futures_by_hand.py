@@ -91,7 +91,7 @@ def annual_r2(monthly):
 
 def test_the_r2_of_futures_returns_in_the_data_and_in_small_samples(point, draw, rates, smoothed):
     table = point.futures_predictability([12], prob=0.5, n_simulations=2000)
-    is_month_end = np.r_[np.diff(DATES.month) != 0, True]
+    is_month_end = np.r_[np.diff(DATES.month) != 0, False]  # The last date comes before its roll.
     np.testing.assert_allclose(table["mean"][:, "data"], annual_r2(rates[is_month_end].to_numpy()))
 
     first, rows = smoothed.smoothed_state.mean(axis=1), 21 * np.arange(is_month_end.sum())

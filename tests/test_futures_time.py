@@ -110,6 +110,13 @@ def test_a_long_gap_is_so_many_days_with_missing_rates(known, gappy):
     assert model.log_likelihood(TRUTH) == pytest.approx(other.loglike(), abs=1e-5)
 
 
+def test_a_week_is_not_taken_for_a_day(known):
+    weekly = dtsm.FuturesPanel(known.model.panel.to_frame()[::5])
+    for use in (dtsm.FuturesAFNS, known.apply_to):
+        with pytest.raises(dtsm.InputError, match="these rates are weekly"):
+            use(weekly)
+
+
 def test_no_daily_change_spans_a_gap(known, gappy):
     applied, dates = known.apply_to(gappy), known.model.panel.dates
     changes = known.model.panel.to_frame().diff().drop(dates[100:201])

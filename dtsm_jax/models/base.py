@@ -147,13 +147,8 @@ class Model(abc.ABC):
         return self._arguments() | {"panel": self.panel.to_frame()}
 
     def _varied_arguments(self) -> dict[str, Sequence[float]]:
-        """Return the arguments that `prior_sensitivity` varies, with the values that it tries by default.
-
-        Unless a model says otherwise, that is the scale of the g-prior, if it selects under one.
-        """
-        arguments = self._arguments()
-        has_g_prior = "g" in arguments and arguments.get("prior_variances") is None
-        return {"g": USUAL_G} if has_g_prior and self.is_selecting else {}
+        """Return the arguments that `prior_sensitivity` varies, with the values that it tries by default."""
+        return {}
 
     def _remarks(self, draws: Params) -> list[str]:
         """Return warnings about the model that its posterior gives rise to."""

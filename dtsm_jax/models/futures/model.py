@@ -21,6 +21,7 @@ from dtsm_jax._threads import cached_property
 from dtsm_jax.affine import steady
 from dtsm_jax.data.futures import TRADING_DAYS_PER_MONTH, FuturesPanel
 from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.data.periods import spacing_of
 from dtsm_jax.data.read_futures import read_futures
 from dtsm_jax.errors import InputError
 from dtsm_jax.models import risk_prices, samples
@@ -152,7 +153,10 @@ class FuturesAFNS(LatentModel):
     def _as_panel(self, data: Any) -> Any:
         if not isinstance(data, FuturesPanel | pd.DataFrame):
             raise InputError(f"Pass a panel from read_futures or a DataFrame, not a {type(data).__name__}.")
-        return data if isinstance(data, FuturesPanel) else read_futures(data)
+        panel = data if isinstance(data, FuturesPanel) else read_futures(data)
+        if (spacing := spacing_of(panel.dates.to_numpy(), True, "the strip")) != "daily":
+            raise InputError(f"The model takes one step a trading day, but these rates are {spacing}.")
+        return panel
 
     def _first_days(self, days: Any) -> np.ndarray:
         """Return the days until each contract's quarter starts, on some days of the present quarter."""

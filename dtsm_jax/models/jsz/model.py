@@ -18,7 +18,7 @@ from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, YieldPanel
 from dtsm_jax.errors import InputError
 from dtsm_jax.models import risk_prices, samples
-from dtsm_jax.models.base import Labels, MaximumLikelihood, Model, Params, Paths, plain_params
+from dtsm_jax.models.base import USUAL_G, Labels, MaximumLikelihood, Model, Params, Paths, plain_params
 from dtsm_jax.models.batching import in_batches
 from dtsm_jax.models.jsz import inputs, likelihood
 from dtsm_jax.models.jsz.estimate import Estimate, maximise
@@ -185,6 +185,9 @@ class JSZ(Model):
         weights = self.weights if self._has_own_weights else None
         given = {"weights": weights, "prior_variances": self._given_variances}
         return {"panel": self.full_panel, **{name: getattr(self, name) for name in names}, **given}
+
+    def _varied_arguments(self) -> dict[str, Sequence[float]]:
+        return {"g": USUAL_G} if self.is_selecting and self._given_variances is None else {}
 
     def _checked_params(self, params: Mapping[str, Any]) -> Params:
         return inputs.checked_params(params, self.n_factors)
