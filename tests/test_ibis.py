@@ -1,7 +1,8 @@
 """The sequential sampler on a normal mean with a normal prior, where everything is known exactly."""
 
 import numpy as np
-from scipy import stats
+import pytest
+from scipy import special, stats
 
 from dtsm_jax.samplers import ibis
 from tests.support import MOST_ERRORS
@@ -59,3 +60,13 @@ def test_posterior_and_evidence_are_exact_and_an_outlier_enters_by_fractions():
 
 def test_moving_under_the_new_posterior_too_early_fails_that_check():
     assert errors(np.array([run(seed, is_early=True) for seed in range(N_RUNS)])).max() > MOST_ERRORS
+
+
+@pytest.mark.parametrize("copies", [1, 4])
+def test_the_reweighting_error_is_that_of_the_distinct_particles(copies):
+    """Standard normal draws x with weights exp(x / 2) have a relative variance of exp(1 / 4) − 1."""
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(N_RUNS):
+        values = np.repeat(rng.standard_normal(2000), copies)
+        errors.append(ibis.reweighting_error(special.log_softmax(values / 2), values))
+    assert abs(np.mean(errors) - np.sqrt(np.expm1(1 / 4) / 2000)) < MOST_ERRORS * stats.sem(errors)

@@ -1,5 +1,7 @@
 """Sequential estimation and backtests of JSZ."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,7 +48,7 @@ def test(frame):
     return run_backtest(frame)
 
 
-def assert_matches_batch(state, draws, log_evidence):
+def assert_matches_batch(state, draws, log_evidence, log_evidence_se):
     """Particles that have just been moved are worth at least half their number."""
     particles = state.to_fit().idata["posterior"]
     for name, values in particles.data_vars.items():
@@ -60,9 +62,14 @@ def assert_matches_batch(state, draws, log_evidence):
             assert (
                 np.abs(ours.mean(axis=(0, 1)) - mean) <= MOST_ERRORS * np.hypot(error, own_error)
             ).all(), name
-    # Each stage's estimate has a relative variance of about (N / ESS − 1) / N, which is at most 2 / 3N.
-    error = np.sqrt((state.history["n_moves"].sum() + 1) * 2 / 3 / (state.settings["particles"] / 2))
-    assert abs(state.history["log_evidence"].iloc[-1] - log_evidence) < MOST_ERRORS * error
+    assert_evidence_matches(state, log_evidence, log_evidence_se)
+
+
+def assert_evidence_matches(state, log_evidence, log_evidence_se):
+    last = state.history.iloc[-1]
+    assert 0 < last["log_evidence_se"] < 0.1
+    error = np.hypot(last["log_evidence_se"], log_evidence_se)
+    assert abs(last["log_evidence"] - log_evidence) < MOST_ERRORS * error
 
 
 def assert_matches_fit(state):
@@ -71,6 +78,7 @@ def assert_matches_fit(state):
         state,
         {name: each.to_numpy() for name, each in batch.idata["posterior"].data_vars.items()},
         batch.log_evidence,
+        batch.log_evidence_se,
     )
     return batch
 
@@ -100,6 +108,26 @@ def test_particles_match_a_batch_fit_through_the_rate_shock_of_1979(state, frame
     assert "Sampler 'sequential'" in str(state.to_fit().summary())
 
 
+def test_the_evidence_and_its_error_reach_the_fit_and_its_summary(state):
+    fit, history = state.to_fit(), state.history
+    value, error = history[["log_evidence", "log_evidence_se"]].iloc[-1]
+    assert (fit.log_evidence, fit.log_evidence_se) == (value, error)
+    assert f"is {value:.3f}, with standard error {error:.3f}." in " ".join(str(fit.summary()).split())
+    np.testing.assert_allclose(history["log_predictive"].cumsum(), history["log_evidence"])
+
+
+def test_a_released_state_has_no_error_until_a_move_measures_its_evidence():
+    older = dtsm.load(Path(__file__).parent / "released" / "0.1.0" / "sequential.nc")
+    assert older.history["log_evidence_se"].isna().all()
+    assert older.to_fit().log_evidence_se is None
+    newer = older.update(dtsm.read_yields(dtsm.datasets.mcculloch_kwon(), end="1980-12"), progress=False)
+    pd.testing.assert_frame_equal(newer.history[: len(older.history)], older.history)
+    later = newer.history[len(older.history) :]
+    assert (later["log_evidence_se"].notna() == (later["n_moves"].cumsum() > 0)).all()
+    batch = dtsm.fit(newer.model, progress=False)
+    assert_evidence_matches(newer, batch.log_evidence, batch.log_evidence_se)
+
+
 def test_the_ssvs_spike_and_a_filtered_prior(frame, float64):
     model = build(frame, model_prior=0.5 * np.isin(np.arange(1, 13), [4, 7]))
     state = dtsm.sequential(model, spike="ssvs", **OPTIONS)
@@ -108,7 +136,7 @@ def test_the_ssvs_spike_and_a_filtered_prior(frame, float64):
         Settings(4, 5000, None, 1, False),
         build_posterior(state.model._moments, state.model._prior(True)),
     )
-    assert_matches_batch(state, run.draws, run.facts["log_evidence"])
+    assert_matches_batch(state, run.draws, run.facts["log_evidence"], run.facts["log_evidence_se"])
     prices = state.to_fit().idata["posterior"]["lambda1"]
     assert (prices != 0).all(["chain", "draw"]).to_numpy().sum(axis=1).tolist() == [2, 0, 0]
 

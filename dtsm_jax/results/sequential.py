@@ -22,11 +22,14 @@ from dtsm_jax.results.fit import Fit
 from dtsm_jax.samplers import ibis
 from dtsm_jax.samplers.chains import progress_bar
 from dtsm_jax.samplers.jsz_particles import Cloud, Learner
+from dtsm_jax.samplers.weights import Evidence
 
 Watcher = Callable[[Draws, np.ndarray], None]
 """Sees the particles and their weights at each date. `Draws.model` stays the same object until they move."""
 
-_PROGRESS = ["log_predictive", "log_evidence", "ess", "n_moves"]
+_PROGRESS = ["log_predictive", "log_evidence", "ess", "n_moves", "log_evidence_se"]
+_ERRORS = ["log_evidence_se", "measurement_se"]
+"""The evidence's standard error, and the part of it that dates from the last move. NaN where unknown."""
 
 
 class Sequential:
@@ -49,7 +52,8 @@ class Sequential:
     def history(self) -> pd.DataFrame:
         """By date: the `log_predictive` density, the cumulative `log_evidence`, the `ess` and `n_moves`.
 
-        The first row's density is that of the whole training window.
+        The first row's density is that of the whole training window. `log_evidence_se` is the evidence's
+        Monte Carlo error. A state that was saved without it has NaN there until its particles next move.
         """
         return self._record[_PROGRESS].to_dataframe()
 
@@ -99,7 +103,7 @@ class Sequential:
         }
         posterior = inference_data.labelled(chains, self.model)
         settings = {"sampler": "sequential", "chains": 4, "draws": draws, **self.settings}
-        facts = {"log_evidence": float(self._record["log_evidence"][-1])}
+        facts = self.history[["log_evidence", "log_evidence_se"]].iloc[-1].dropna().to_dict()
         return Fit(self.model, posterior, posterior[["chain", "draw"]], settings, facts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -122,6 +126,8 @@ class Sequential:
         log_weights = params.pop("log_weight")
         particles = ibis.Particles(Learner(model, False).cloud(params), log_weights)
         record = stored.groups["record"]
+        unknown = xr.full_like(record["log_evidence"], np.nan)
+        record = record.assign({name: unknown for name in _ERRORS if name not in record})
         return cls(
             model,
             particles,
@@ -136,11 +142,9 @@ class Sequential:
         model = trained._fixed(trained.panel)
         learner = Learner(model, settings["spike"] == "ssvs")
         with one_blas_thread():
-            particles, log_evidence = learner.start(
-                trained, settings["particles"], settings["seed"], progress
-            )
-        recorder = _Recorder(model, settings["prob"], 0.0, watch)
-        recorder.add(len(model.panel) - 1, particles, ibis.Step(log_evidence, 1))
+            particles, evidence = learner.start(trained, settings["particles"], settings["seed"], progress)
+        recorder = _Recorder(model, settings["prob"], Evidence(0.0, 0.0), watch)
+        recorder.add(len(model.panel) - 1, particles, ibis.Step(evidence.value, 1), evidence)
         return cls(model, particles, recorder.dataset(), settings)
 
     @property
@@ -160,11 +164,12 @@ class Sequential:
             self._particles,
             range(len(self.model.panel), len(panel)),
         )
-        recorder = _Recorder(model, self.settings["prob"], float(self._record["log_evidence"][-1]), watch)
+        evidence = Evidence(*(float(self._record[name][-1]) for name in ("log_evidence", "measurement_se")))
+        recorder = _Recorder(model, self.settings["prob"], evidence, watch)
         with one_blas_thread(), progress_bar("Learning", len(rows), progress) as bar:
             for row in rows:
-                particles, step = learner.step(particles, row, self.settings["seed"])
-                recorder.add(row, particles, step)
+                particles, step, measured = learner.step(particles, row, self.settings["seed"])
+                recorder.add(row, particles, step, measured)
                 bar.update()
         return Sequential(
             model, particles, xr.concat([self._record, recorder.dataset()], "date"), self.settings
@@ -179,12 +184,12 @@ class Sequential:
 class _Recorder:
     """Summarises the particles at each date. What depends on their values alone is kept until they move."""
 
-    def __init__(self, model: JSZ, prob: float, log_evidence: float, watch: Watcher | None) -> None:
-        self._model, self._prob, self._log_evidence, self._watch = model, prob, log_evidence, watch
+    def __init__(self, model: JSZ, prob: float, evidence: Evidence, watch: Watcher | None) -> None:
+        self._model, self._prob, self._evidence, self._watch = model, prob, evidence, watch
         self._factors, self._rows = model.factors.to_numpy(), list[dict[str, Any]]()
         self._cloud: Cloud | None = None
 
-    def add(self, row: int, particles: ibis.Particles, step: ibis.Step) -> None:
+    def add(self, row: int, particles: ibis.Particles, step: ibis.Step, measured: Evidence | None) -> None:
         cloud, weights, model = particles.values, np.exp(particles.log_weights), self._model
         dates = model.panel.dates[row : row + 1]
         draws = Draws(
@@ -202,17 +207,17 @@ class _Recorder:
             self._premium = decomposition.split_rates(draws, 0, model.maturities).term_premium
         premium = self._premium.intercept + moments.times(self._premium.slope, self._factors[row])
         bands = weighted_band(self._scalars, weights, self._prob)
-        self._log_evidence += step.log_predictive
+        log_predictive = self._update_evidence(step, measured)
+        since_move = ibis.reweighting_error(particles.log_weights, cloud.params["k_inf"])
         self._rows.append(
             {
                 "date": dates[0],
-                **dict(
-                    zip(
-                        _PROGRESS,
-                        (step.log_predictive, self._log_evidence, particles.effective_size, step.n_moves),
-                        strict=True,
-                    )
-                ),
+                "log_predictive": log_predictive,
+                "log_evidence": self._evidence.value,
+                "log_evidence_se": np.hypot(self._evidence.standard_error, since_move),
+                "measurement_se": self._evidence.standard_error,
+                "ess": particles.effective_size,
+                "n_moves": step.n_moves,
                 "inclusion": np.minimum(np.einsum("p,pe->e", weights, cloud.params["gamma"]), 1),
                 "parameters": bands[:-1],
                 "persistence": bands[-1],
@@ -222,8 +227,17 @@ class _Recorder:
         if self._watch:
             self._watch(draws, weights)
 
+    def _update_evidence(self, step: ibis.Step, measured: Evidence | None) -> float:
+        """Carry the evidence on by one date, or take its new measurement. Return the date's log density."""
+        before = self._evidence
+        self._evidence = measured or before._replace(value=before.value + step.log_predictive)
+        # An earlier evidence of unknown error may be far off, and its correction is no part of this date.
+        if measured is None or np.isnan(before.standard_error):
+            return step.log_predictive
+        return measured.value - before.value
+
     def dataset(self) -> xr.Dataset:
-        dims = dict.fromkeys(_PROGRESS, ()) | {
+        dims = dict.fromkeys(_PROGRESS + _ERRORS, ()) | {
             "inclusion": ("element",),
             "parameters": ("parameter", "band"),
             "persistence": ("band",),

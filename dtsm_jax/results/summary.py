@@ -132,9 +132,11 @@ def convergence(fit: "Fit") -> list[Block]:
     if fit.converged and settings["sampler"] == "sequential":
         words = (
             "These draws are particles that were moved once more, so they differ from the recorded ones by "
-            "Monte Carlo error. They share ancestors, which makes R-hat a weak check, and the evidence is "
-            "good to about 0.1. To be sure, compare two seeds."
+            "Monte Carlo error. They share ancestors, which makes R-hat a weak check. To be sure, compare "
+            "two seeds."
         )
+        if fit.log_evidence_se is None:
+            words += " The state was saved without the evidence's error, which can exceed 1."
         return [Paragraph(words), Bullets(lines)]
     if fit.converged:
         return [Paragraph("The chains agree, and there are enough draws to rely on."), Bullets(lines)]

@@ -45,6 +45,8 @@ class Step(NamedTuple):
 
     log_predictive: float
     n_moves: int
+    log_since_move: float = 0.0
+    """The part of `log_predictive` that entered after the last move."""
 
 
 def equally_weighted(values: Any) -> Particles:
@@ -65,10 +67,20 @@ def assimilate(
         log_predictive += (log_total := logsumexp(log_weights))
         particles = Particles(particles.values, log_weights - log_total)
         if fraction == 1 - entered:
-            return particles, Step(log_predictive, n_moves)
+            return particles, Step(log_predictive, n_moves, log_total)
         entered += fraction
         particles = rejuvenate(particles, move, entered, rng)
     raise InputError("It is too far from anything that the model expects. Check its values and their units.")
+
+
+def reweighting_error(log_weights: np.ndarray, identities: np.ndarray) -> float:
+    """Return the standard error of the log density of all that has entered since the weights were equal.
+
+    Particles with the same identity are copies that the last move left together, and count as one draw.
+    """
+    draws = np.unique(identities, return_inverse=True)[1]
+    gains = np.bincount(draws, np.exp(log_weights) - 1 / len(log_weights))
+    return float(np.linalg.norm(gains))
 
 
 def rejuvenate(particles: Particles, move: Move, entered: float, rng: np.random.Generator) -> Particles:

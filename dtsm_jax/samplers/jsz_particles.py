@@ -1,4 +1,8 @@
-"""Particles for JSZ, whose moves are steps of the default sampler with a proposal fitted to the particles."""
+"""Particles for JSZ, whose moves are steps of the default sampler with a proposal fitted to the particles.
+
+The weights of a move's proposals also measure the evidence of all the data so far. That owes nothing to
+earlier dates, whereas a product of the particles' predictive densities gathers the error of every move.
+"""
 
 import functools
 import math
@@ -19,9 +23,10 @@ from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.models.jsz.observations import Observer
 from dtsm_jax.models.jsz.posterior import Collapsed, Posterior, build_posterior
 from dtsm_jax.models.target import BATCH, Target
-from dtsm_jax.samplers import ibis, jsz_auto, proposal, tailoring, warmup
+from dtsm_jax.samplers import ibis, jsz_auto, measuring, proposal, tailoring, warmup
 from dtsm_jax.samplers.chains import Settings
 from dtsm_jax.samplers.importance import Weigher
+from dtsm_jax.samplers.weights import Evidence
 
 _FIRST_THINNING = 3
 _MOST_STEPS = 40
@@ -48,34 +53,46 @@ class Learner:
         self._yields = model.panel.to_frame().to_numpy()
 
     @in_float64
-    def start(self, trained: JSZ, count: int, seed: int, progress: bool) -> tuple[ibis.Particles, float]:
+    def start(self, trained: JSZ, count: int, seed: int, progress: bool) -> tuple[ibis.Particles, Evidence]:
         """Return particles from the posterior on the training window, and its log evidence."""
         settings = Settings(4, math.ceil(count * _FIRST_THINNING / 4), None, seed, progress)
         run = jsz_auto.sample(trained, settings, build_posterior(trained._moments, self._prior))
         pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in run.draws.items()}
         drawn = ibis.equally_weighted(self.cloud(take(pooled, _FIRST_THINNING * np.arange(count))))
         particles = self.rejuvenate(drawn, len(trained.panel) - 1, np.random.default_rng([seed, 0]))
-        return particles, run.facts["log_evidence"]
+        return particles, Evidence(run.facts["log_evidence"], run.facts["log_evidence_se"])
 
     @in_float64
-    def step(self, particles: ibis.Particles, row: int, seed: int) -> tuple[ibis.Particles, ibis.Step]:
-        """Return the particles after one more row.
+    def step(
+        self, particles: ibis.Particles, row: int, seed: int
+    ) -> tuple[ibis.Particles, ibis.Step, Evidence | None]:
+        """Return the particles after one more row, and the evidence up to it if a move measured that.
 
         Its random numbers depend on the seed and the row alone.
         """
         rng = np.random.default_rng([seed, row])
+        trials: list[measuring.Trial] = []
+
+        def move(weighted: ibis.Particles, ancestors: np.ndarray, entered: float) -> Cloud:
+            cloud, trial = self._move(row, rng, weighted, ancestors, entered)
+            trials.append(trial)
+            return cloud
+
         try:
-            move = functools.partial(self._move, row, rng)
-            return ibis.assimilate(particles, functools.partial(self._log_likelihood, row), move, rng)
+            after, step = ibis.assimilate(particles, functools.partial(self._log_likelihood, row), move, rng)
         except InputError as error:
             raise InputError(
                 f"The row for {self.model.panel.dates[row]:%Y-%m} cannot be used. {error}"
             ) from None
+        if not trials:
+            return after, step, None
+        at_move = measuring.measure(trials[-1], rng)
+        return after, step, at_move._replace(value=at_move.value + step.log_since_move)
 
     @in_float64
     def rejuvenate(self, particles: ibis.Particles, row: int, rng: np.random.Generator) -> ibis.Particles:
         """Return equally weighted and mostly distinct particles for the posterior up to a row."""
-        return ibis.rejuvenate(particles, functools.partial(self._move, row, rng), 1.0, rng)
+        return ibis.rejuvenate(particles, lambda *given: self._move(row, rng, *given)[0], 1.0, rng)
 
     @in_float64
     def cloud(self, params: Params) -> Cloud:
@@ -109,8 +126,11 @@ class Learner:
         particles: ibis.Particles,
         ancestors: np.ndarray,
         entered: float,
-    ) -> Cloud:
-        """Take independence steps until few particles are where they were, then draw σ_e afresh."""
+    ) -> tuple[Cloud, measuring.Trial]:
+        """Take independence steps until few particles are where they were, then draw σ_e afresh.
+
+        The trial is for measuring the evidence of the posterior that the steps target.
+        """
         posterior = self._posterior(row, entered)
         target = jsz_auto.target_from(np.empty(0), self.model, posterior)
         weigher, included = Weigher(target, int(rng.integers(2**62))), particles.values.params["gamma"] == 1
@@ -137,23 +157,28 @@ class Learner:
                         rng,
                     )
                 )
-        _, included, draw = join(moved)
-        return self.cloud(jsz_auto.completed(draw, included, posterior, rng))
+        (_, included, draw), offered = join(moved)
+        cloud = self.cloud(jsz_auto.completed(draw, included, posterior, rng))
+        return cloud, measuring.Trial(weigher, fitted, offered)
 
 
 def _steps(weigher: Weigher, fitted: proposal.Proposal, held: tuple, rng: np.random.Generator) -> tuple:
-    """Return the log weights, indicators and draws that the chains hold once few are where they started."""
+    """Return what the chains hold once few are where they started, and the log weight of every proposal.
+
+    They hold log weights, indicators and draws.
+    """
     count = len(held[0])
-    is_unmoved, n_steps = np.ones(count, dtype=bool), 0
+    is_unmoved, n_steps, log_weights = np.ones(count, dtype=bool), 0, []
     while is_unmoved.mean() > _MOST_UNMOVED and n_steps < _MOST_STEPS:
         fresh = join(weigher.batches(fitted, 2 * math.ceil(count / (1.1 * BATCH)) + 2 * (not n_steps)))
+        log_weights.append(fresh.log_weight)
         offered = jax.tree.leaves((fresh.log_weight, fresh.proposed.included, fresh.draw))
         for rows in np.arange(len(offered[0]) // count * count).reshape(-1, count):
             is_taken = fresh.log_weight[rows] + rng.standard_exponential(count) > held[0]
             for kept, new in zip(jax.tree.leaves(held), offered, strict=True):
                 kept[is_taken] = new[rows[is_taken]]
             is_unmoved, n_steps = is_unmoved & ~is_taken, n_steps + 1
-    return held
+    return held, np.concatenate(log_weights)
 
 
 def _locate(weigher: Weigher, cloud: Cloud, included: np.ndarray) -> tuple[np.ndarray, np.ndarray, Collapsed]:
