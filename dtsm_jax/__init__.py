@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from dtsm_jax.results.backtest import Backtest as Backtest
     from dtsm_jax.results.comparison import Comparison as Comparison
     from dtsm_jax.results.comparison import compare as compare
+    from dtsm_jax.results.densities import likelihood_surface as likelihood_surface
+    from dtsm_jax.results.densities import log_posterior as log_posterior
     from dtsm_jax.results.economics import Economics as Economics
     from dtsm_jax.results.fit import Fit as Fit
     from dtsm_jax.results.fits import Fits as Fits
@@ -85,7 +87,9 @@ _HOMES = {
     "fit": "workflows.fitting",
     "fit_many": "workflows.batches",
     "forward_strip": "data.read_futures",
+    "likelihood_surface": "results.densities",
     "load": "results.loading",
+    "log_posterior": "results.densities",
     "maximum_likelihood": "workflows.likelihood",
     "posterior_mode": "workflows.likelihood",
     "predictive_densities": "workflows.predictive",

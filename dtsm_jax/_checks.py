@@ -1,13 +1,22 @@
 """Checks of users' arguments that several layers share."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dtsm_jax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Axes = Mapping[str, Collection[Hashable]]
+"""The name and the labels of each of an array's axes, in order."""
+
+Labels = tuple[Mapping[str, tuple[str, ...]], Mapping[str, tuple[str, Collection[Hashable]]]]
+"""A model's labels: the axes of each parameter, and the coordinates along them."""
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
@@ -45,8 +54,13 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def finite_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """Return `value` as a new float array, provided it is finite and has the shape."""
+def finite_array(
+    name: str, value: Any, shape: tuple[int, ...] | None = None, axes: Axes | None = None
+) -> np.ndarray:
+    """Return `value` as a new float array, provided it is finite and has the shape.
+
+    A Series, DataFrame or DataArray is put in the order of `axes`. Any other labels are refused.
+    """
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -55,16 +69,71 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...] | None = None) ->
         raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
     if not np.isfinite(array).all():
         raise InputError(f"{name} must be finite, but it has a missing or infinite value.")
+    return _aligned(name, value, array, axes or {})
+
+
+def _aligned(name: str, value: object, array: np.ndarray, axes: Axes) -> np.ndarray:
+    """Return the numbers of `value` in the order of `axes`."""
+    if isinstance(value, list | tuple) and array.ndim > 1 and array.size:
+        inner = dict(list(axes.items())[1:])
+        return np.array([_aligned(name, *row, inner) for row in zip(value, array, strict=True)])
+    given = axes_of(value)
+    is_square = len(given) == 2 and len(given[0]) == len(given[1])
+    if is_square and [axis.name for axis in given] == list(axes)[::-1]:
+        given, array = given[::-1], array.T
+    wanted = list(axes.values()) if len(axes) == len(given) else [()] * len(given)
+    for number, (labels, own) in enumerate(zip(given, wanted, strict=True)):
+        array = array.take(_places(name, labels, list(own)), axis=number)
     return array
 
 
+def axes_of(value: object) -> "list[pd.Index]":
+    """Return the labels along each axis of a Series, DataFrame or DataArray. Anything else has none."""
+    # Importing pandas and xarray for their types would slow every command.
+    if hasattr(value, "iloc") and hasattr(value, "axes"):
+        return value.axes
+    if hasattr(value, "get_index") and hasattr(value, "dims"):
+        return [value.get_index(dim).rename(dim) for dim in value.dims]
+    return []
+
+
+def require_unlabelled(value: object) -> None:
+    """Refuse labels where there are none to match them to."""
+    if any(axis.tolist() != list(range(len(axis))) for axis in axes_of(value)):
+        raise InputError(
+            f"This function goes by position, and would ignore the labels of a {type(value).__name__}. "
+            "Put it in order, and pass its .to_numpy()."
+        )
+
+
+def _places(name: str, labels: "pd.Index", wanted: list[Hashable]) -> list[int]:
+    """Return where each wanted label stands. Labels that only count from zero say nothing, and stay put."""
+    given, counting = labels.tolist(), list(range(len(labels)))
+    if len(given) == len(wanted) and set(given) == set(wanted):
+        return [given.index(label) for label in wanted]
+    if given == counting:
+        return counting
+    remedy = f"Label it with {wanted}, in any order, or pass" if wanted else "Pass"
+    raise InputError(
+        f"{name} has the labels {given}, which cannot be matched to the model's. {remedy} its .to_numpy() "
+        "to go by position."
+    )
+
+
 def named_arrays(
-    params: Any, shapes: Mapping[str, tuple[int, ...]], positive: Collection[str] = ()
+    params: Any,
+    shapes: Mapping[str, tuple[int, ...]],
+    positive: Collection[str] = (),
+    labels: Labels | None = None,
 ) -> dict[str, np.ndarray]:
-    """Return the named entries of a mapping as arrays. Other entries are ignored."""
+    """Return the named entries of a mapping as arrays, aligned by `labels`. Other entries are ignored."""
     if absent := [name for name in shapes if not isinstance(params, Mapping) or name not in params]:
         raise InputError(f"params lacks {', '.join(absent)}. Pass a mapping with {', '.join(shapes)}.")
-    arrays = {name: finite_array(name, params[name], shape) for name, shape in shapes.items()}
+    dims, coords = labels or ({}, {})
+    arrays = {
+        name: finite_array(name, params[name], shape, {dim: coords[dim][1] for dim in dims.get(name, ())})
+        for name, shape in shapes.items()
+    }
     for name in positive:
         if (arrays[name] <= 0).any():
             raise InputError(f"{name} must be positive, not {arrays[name].tolist()}.")

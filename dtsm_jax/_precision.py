@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from dtsm_jax._checks import require_unlabelled
 from dtsm_jax.errors import InputError
 
 P = ParamSpec("P")
@@ -25,8 +26,11 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def require_float64(*trees: Any) -> None:
-    """Refuse to go on if float64 is off, or if any of the arrays is float32."""
-    dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(trees))
+    """Refuse to go on if float64 is off, or if any of the arrays is float32 or has labels."""
+    leaves = jax.tree.leaves(trees)
+    for leaf in leaves:
+        require_unlabelled(leaf)
+    dtypes = (getattr(leaf, "dtype", None) for leaf in leaves)
     if not jax.enable_x64.value or any(dtype == np.float32 for dtype in dtypes):
         raise InputError(
             "Term structure models need float64, and float32 is JAX's default. "

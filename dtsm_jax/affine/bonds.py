@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from dtsm_jax._checks import finite_array
+from dtsm_jax._checks import axes_of, finite_array
 from dtsm_jax._precision import require_float64
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.small import matvec
@@ -81,7 +82,7 @@ def yield_loadings(
     periods_per_year: float = 12,
 ) -> Loadings:
     """Return the loadings of the zero-coupon yields that mature in the given numbers of periods."""
-    given = finite_array("periods", periods)
+    given = finite_array("periods", np.asarray(periods) if axes_of(periods) else periods)
     if given.ndim != 1 or not given.size or (given < 1).any() or (given % 1).any():
         raise InputError(
             f"periods must list whole numbers of at least 1, such as [12, 120], not {periods!r}."

@@ -187,6 +187,14 @@ class Model(abc.ABC):
         """Return the estimate under the model's restrictions."""
 
     @abc.abstractmethod
+    def _log_likelihoods(self, draws: Params) -> np.ndarray:
+        """Return the log density of all the data, by draw."""
+
+    @abc.abstractmethod
+    def _log_priors(self, draws: Params) -> np.ndarray:
+        """Return the log prior density of the named parameters, by draw, not renormalised for any cut."""
+
+    @abc.abstractmethod
     def _pointwise(self, draws: Params) -> np.ndarray:
         """Return the log density of each date's data given the past, by draw."""
 

@@ -87,6 +87,13 @@ class LatentModel(Model):
         """Return the design that filters another panel with this model's constants, and its dates."""
         raise NotImplementedError
 
+    @in_float64
+    def _log_likelihoods(self, draws: Params) -> np.ndarray:
+        n_rates = len(self.maturities)
+        return in_batches(
+            lambda batch: np.sum(_densities(self._design, batch, n_rates)[..., 0], axis=1), draws, PATH_BATCH
+        )
+
     def _pointwise(self, draws: Params) -> np.ndarray:
         return self._densities(draws, slice(None))[..., 1]
 

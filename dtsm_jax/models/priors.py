@@ -1,7 +1,7 @@
 """Priors that users choose, and the arrays that samplers see them as."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from scipy.special import betaln, gammaln, multigammaln
 from dtsm_jax._checks import finite_array, positive_number
 from dtsm_jax.affine.small import lower_inverse, matmul
 from dtsm_jax.errors import InputError
+
+FACTOR_NAMES = ("level", "slope", "curvature", "fourth", "fifth")
 
 
 class ModelPrior(NamedTuple):
@@ -49,12 +51,14 @@ class Bernoulli:
     """Each risk price is free with this probability, independently of the others.
 
     Give one probability, or one for each element. A 1 forces an element in and a 0 forces it out.
+    A Series is matched by its index, which holds the elements' numbers.
     """
 
     probability: float | Sequence[float] = 0.5
 
     def __post_init__(self) -> None:
-        values = finite_array("The prior inclusion probability", self.probability)
+        elements = range(1, _length(self.probability) + 1)
+        values = finite_array("The prior inclusion probability", self.probability, axes={"element": elements})
         if values.ndim > 1 or not ((values >= 0) & (values <= 1)).all():
             raise InputError(
                 "A prior inclusion probability is a number from 0 to 1, or a list of them: "
@@ -120,7 +124,8 @@ class StudentT:
 class InverseWishart:
     """A prior on the shocks' covariance ΣΣ', with mean scale / (df − N − 1).
 
-    `scale` is an N by N matrix, or a number that multiplies the identity.
+    `scale` is an N by N matrix, or a number that multiplies the identity. A DataFrame is matched by the
+    factors' names.
     """
 
     df: float
@@ -128,7 +133,10 @@ class InverseWishart:
 
     def __post_init__(self) -> None:
         _store_positive(self, "df")
-        scale = finite_array("The inverse-Wishart scale", self.scale)
+        factors = FACTOR_NAMES[: _length(self.scale)]
+        scale = finite_array(
+            "The inverse-Wishart scale", self.scale, axes={"row": factors, "column": factors}
+        )
         matrix = scale if scale.ndim else scale[None, None]
         is_symmetric = matrix.ndim == 2 and matrix.shape == matrix.T.shape and np.allclose(matrix, matrix.T)
         if not is_symmetric or not matrix.size or np.linalg.eigvalsh(matrix)[0] <= 0:
@@ -162,6 +170,10 @@ class ShockPrior(NamedTuple):
         """Return the log density of the entries of Σ, with both constants."""
         spread = jnp.sum(matmul(lower_inverse(sigma), self.sigma_scale_root) ** 2)
         return self.log_constant + jnp.sum(self.sigma_powers * jnp.log(jnp.diag(sigma))) - spread / 2
+
+    def log_prob_of_error(self, sigma_e: Array) -> Float[Array, ""]:
+        """Return the log density of σ_e itself, not of its square. Its constant is in `log_prob`."""
+        return np.log(2) - (2 * self.error_shape + 1) * jnp.log(sigma_e) - self.error_scale / sigma_e**2
 
 
 def shock_prior(
@@ -211,6 +223,11 @@ def prior_from_plain(plain: Any) -> Any:
         return plain and [prior_from_plain(each) for each in plain]
     family = {family.__name__: family for family in Prior.__args__}[plain["family"]]
     return family(**{name: value for name, value in plain.items() if name != "family"})
+
+
+def _length(value: object) -> int:
+    """Return how many rows a user's value has. A number has none."""
+    return len(value) if np.iterable(value) and isinstance(value, Sized) else 0
 
 
 def _store_positive(prior: Prior, *names: str) -> None:

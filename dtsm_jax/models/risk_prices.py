@@ -1,17 +1,17 @@
 """The numbering and meaning of the risk prices: λ₀, then λ₁ column by column, counted from 1."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from dtsm_jax._checks import whole_number
 from dtsm_jax.errors import InputError
+from dtsm_jax.models.priors import FACTOR_NAMES as FACTOR_NAMES
 from dtsm_jax.models.priors import Bernoulli, BetaBinomial, ModelPrior
-
-FACTOR_NAMES = ("level", "slope", "curvature", "fourth", "fifth")
 
 
 def join(lambda0: Float[Any, " factor"], lambda1: Float[Any, "factor factor"]) -> Float[Array, " element"]:
@@ -43,7 +43,7 @@ def free_elements(elements: Any, size: int) -> tuple[int, ...]:
     """Return a checked, sorted tuple of element numbers. "none" means no restriction, so all of them."""
     if isinstance(elements, str) and elements == "none":
         return tuple(range(1, size + 1))
-    if isinstance(elements, str) or not isinstance(elements, Iterable):
+    if isinstance(elements, str | Mapping | pd.DataFrame) or not isinstance(elements, Iterable):
         raise InputError(
             f"restrictions must be 'select', 'none' or a list of the free elements such as [1, 4, 7], "
             f"not {elements!r}."

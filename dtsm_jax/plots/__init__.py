@@ -2,7 +2,9 @@
 
 from dtsm_jax.plots.curves import curve_bands, impulse_responses, intervals, loadings, volatility
 from dtsm_jax.plots.daily import change_on, news_responses, rate_split, rate_volatility
+from dtsm_jax.plots.densities import likelihood_surface, log_posterior
 from dtsm_jax.plots.learning import forecast_gains, inclusion_over_time, portfolio_weights, real_time_premium
+from dtsm_jax.plots.prices_of_risk import risk_price_paths
 from dtsm_jax.plots.selection import inclusion, model_probabilities
 from dtsm_jax.plots.series import comparison, decomposition, factor_paths, fit_errors, forecast, term_premium
 
@@ -19,13 +21,16 @@ __all__ = [
     "inclusion",
     "inclusion_over_time",
     "intervals",
+    "likelihood_surface",
     "loadings",
+    "log_posterior",
     "model_probabilities",
     "news_responses",
     "portfolio_weights",
     "rate_split",
     "rate_volatility",
     "real_time_premium",
+    "risk_price_paths",
     "term_premium",
     "volatility",
 ]

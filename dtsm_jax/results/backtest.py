@@ -138,7 +138,7 @@ def checked_bounds(bounds: Any) -> tuple[float, float]:
         low, high = (-math.inf, math.inf) if bounds is None else map(float, bounds)
     except (TypeError, ValueError):
         low = high = math.nan
-    if not (low <= high and low <= 1 and high >= 0):
+    if isinstance(bounds, pd.DataFrame) or not (low <= high and low <= 1 and high >= 0):
         raise InputError(
             f"bounds must be a lowest and a highest weight that reach into 0 to 1, not {bounds!r}."
         )

@@ -15,10 +15,11 @@ from dtsm_jax.models.base import Model, Params, require_model
 from dtsm_jax.models.batching import take
 from dtsm_jax.results.daily import DailyAnalyses
 from dtsm_jax.results.forecasting import Forecasts
+from dtsm_jax.results.prices_of_risk import PricesOfRisk
 from dtsm_jax.results.record import Maturities
 
 
-class Economics(Forecasts, DailyAnalyses):
+class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
     """The analyses of a model at some parameters. Every `Fit` has them, over its posterior draws.
 
     Rates are in percent per year, and a bare maturity or horizon is in months. A band is the equal-tailed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import named_arrays
+from dtsm_jax._checks import Labels, named_arrays
 from dtsm_jax.data import periods
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import Doubt, YieldPanel, format_date, period_ends
@@ -72,7 +72,7 @@ def aligned_macro(macro: Any, panel: YieldPanel) -> pd.DataFrame:
     return frame
 
 
-def checked_params(params: Mapping[str, Any], layout: Layout) -> Params:
+def checked_params(params: Mapping[str, Any], layout: Layout, labels: Labels) -> Params:
     """Return one draw's parameters as arrays."""
     size = layout.size
     shapes = {
@@ -83,7 +83,7 @@ def checked_params(params: Mapping[str, Any], layout: Layout) -> Params:
         "shock_corr": (size, size),
         "sigma_e": (len(layout.periods),),
     }
-    arrays = named_arrays(params, shapes, positive=("kappa", "shock_sd", "sigma_e"))
+    arrays = named_arrays(params, shapes, positive=("kappa", "shock_sd", "sigma_e"), labels=labels)
     corr = arrays["shock_corr"]
     if not np.allclose(corr, corr.T) or not np.allclose(np.diag(corr), 1) or np.linalg.eigvalsh(corr)[0] <= 0:
         raise InputError("shock_corr must be symmetric and positive definite, with ones on its diagonal.")

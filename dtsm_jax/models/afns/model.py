@@ -205,7 +205,10 @@ class AFNS(LatentModel):
         return super()._inputs() | {"macro": self.macro}
 
     def _checked_params(self, params: Mapping[str, Any]) -> Params:
-        return inputs.checked_params(params, self._design.layout)
+        return inputs.checked_params(params, self._design.layout, self._labels())
+
+    def _log_priors(self, draws: Params) -> np.ndarray:
+        return prior.log_priors(self._prior, self._design.layout, draws)
 
     def _labels(self) -> Labels:
         dims: dict[str, tuple[str, ...]] = {

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special as jax_special
@@ -10,10 +11,12 @@ from jax.scipy import stats as jax_stats
 from jaxtyping import Array, Float
 from scipy import special
 
+from dtsm_jax._precision import in_float64
 from dtsm_jax.errors import InputError
 from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.design import N_LATENT, Layout
 from dtsm_jax.models.base import Params
+from dtsm_jax.models.batching import in_batches
 from dtsm_jax.models.priors import InverseGamma, StudentT
 
 FAMILIES = {
@@ -25,6 +28,7 @@ FAMILIES = {
     "sigma_e_prior": InverseGamma,
 }
 
+_BATCH = 1024
 _PAPER_UNIT = 0.12
 """The paper's volatilities are 10⁴ times a monthly decimal rate. This turns them into percent per year."""
 
@@ -147,6 +151,15 @@ def build_prior(priors: Mapping[str, tuple], size: int) -> Prior:
         numbers["shock_sd_prior"],
         numbers["sigma_e_prior"],
     )
+
+
+_log_probs = jax.jit(jax.vmap(Prior.log_prob, in_axes=(None, 0, None)))
+
+
+@in_float64
+def log_priors(prior: Prior, layout: Layout, draws: Params) -> np.ndarray:
+    """Return the log prior density of each draw."""
+    return in_batches(lambda batch: _log_probs(prior, batch, layout), draws, _BATCH)
 
 
 def conflicts(prior: Prior, layout: Layout, means: Params, names: tuple[str, ...]) -> list[str]:

@@ -26,7 +26,7 @@ from dtsm_jax.data.read_futures import read_futures
 from dtsm_jax.errors import InputError
 from dtsm_jax.models import risk_prices, samples
 from dtsm_jax.models.base import Instruments, Labels, MaximumLikelihood, Params, plain_params
-from dtsm_jax.models.batching import take
+from dtsm_jax.models.batching import in_batches, take
 from dtsm_jax.models.futures import posterior
 from dtsm_jax.models.futures.design import N_FACTORS, Design, Quarter
 from dtsm_jax.models.latent import PATH_BATCH, LatentModel
@@ -137,7 +137,8 @@ class FuturesAFNS(LatentModel):
 
         By default the factors start as they do in the data.
         """
-        first = self._rough[0][1][0] if initial is None else finite_array("initial", initial, (N_FACTORS,))
+        start = self._rough[0][1][0] if initial is None else initial
+        first = finite_array("initial", start, (N_FACTORS,), {"factor": self.factor_names})
         dates = pd.bdate_range(self.panel.dates[0], periods=whole_number("n_dates", n_dates, 1))
         empty = FuturesPanel(
             pd.DataFrame(0.0, dates, self.contracts), self.panel.kind, "Simulated from FuturesAFNS"
@@ -273,11 +274,15 @@ class FuturesAFNS(LatentModel):
 
     def _checked_params(self, params: Mapping[str, Any]) -> Params:
         shapes = {"rho": (), "sigma": (3, 3), "sigma_e": (), "lambda0": (3,), "lambda1": (3, 3)}
-        arrays = named_arrays(params, shapes, positive=("rho", "sigma_e"))
+        arrays = named_arrays(params, shapes, positive=("rho", "sigma_e"), labels=self._labels())
         require_cholesky("sigma", arrays["sigma"])
         if arrays["rho"] >= 1:
             raise InputError(f"rho must be below 1, not {arrays['rho']:g}.")
         return arrays
+
+    @in_float64
+    def _log_priors(self, draws: Params) -> np.ndarray:
+        return in_batches(lambda batch: posterior.log_priors(self._prior, batch), draws, PATH_BATCH)
 
     def _labels(self) -> Labels:
         dims, coords = risk_prices.labels(self.factor_names, N_FACTORS**2, self.is_selecting)

@@ -1,8 +1,10 @@
 """The futures posterior: given the factors, and with them integrated out."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
@@ -38,6 +40,18 @@ class Prior(NamedTuple):
             - ((self.shocks.error_shape + 1) * jnp.log(variance) + self.shocks.error_scale / variance)
             + jnp.sum(included * norm.logpdf(prices, 0.0, jnp.sqrt(self.price_variance)))
         )
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0))
+def log_priors(prior: Prior, params: Mapping[str, Array]) -> Array:
+    """Return each draw's log prior density, as one of σ_e and not of its square, with the cut."""
+    included = jnp.isneginf(prior.models.log_excluded)
+    if "gamma" in params:
+        included = included.at[N_FACTORS:].set(params["gamma"] == 1)
+    value = prior.log_prob(params, included) + prior.models.log_prob(included)
+    transition = q_transition(params["rho"]) + matmul(params["sigma"], params["lambda1"])
+    return jnp.where(is_admissible(transition), value + jnp.log(2 * params["sigma_e"]), -jnp.inf)
 
 
 class Transitions(NamedTuple):

@@ -1,12 +1,13 @@
 """Check what users give the JSZ model, before any estimation."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dtsm_jax._checks import finite_array, named_arrays, require_cholesky
-from dtsm_jax.data.maturities import Maturity, describe, label
+from dtsm_jax._checks import Labels, axes_of, finite_array, named_arrays, require_cholesky
+from dtsm_jax.data.maturities import Maturity, describe, label, to_months
 from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.errors import InputError
 from dtsm_jax.models import samples
@@ -58,12 +59,28 @@ def principal_weights(yields: np.ndarray, n_factors: int) -> np.ndarray:
     return weights * np.where(weights[:, -1:] < 0, -1, 1)
 
 
-def checked_weights(weights: Any, yields: np.ndarray, n_factors: int) -> np.ndarray:
-    """Return users' weights, provided they give `n_factors` distinct factors."""
-    array = finite_array("weights (factors by maturities)", weights, (n_factors, yields.shape[1]))
-    if np.linalg.matrix_rank(array, rtol=_COLLINEAR) < n_factors:
+def checked_weights(weights: Any, factors: Sequence[str], maturities: Sequence[float]) -> np.ndarray:
+    """Return users' weights, provided they give distinct factors.
+
+    The rows define the factors, so rows with none of the model's names stay in their order.
+    """
+    if isinstance(weights, pd.DataFrame):
+        weights = weights.rename(columns=_in_months)
+    rows = axes_of(weights)[0] if axes_of(weights) else pd.Index(factors)
+    has_own_names = rows.is_unique and not rows.isin(factors).any()
+    axes = {"factor": rows if has_own_names else factors, "maturity": maturities}
+    array = finite_array("weights (factors by maturities)", weights, (len(factors), len(maturities)), axes)
+    if np.linalg.matrix_rank(array, rtol=_COLLINEAR) < len(factors):
         raise InputError("The rows of weights are collinear. Give one independent portfolio for each factor.")
     return array
+
+
+def _in_months(column: Hashable) -> Hashable:
+    """Return a label such as "10y" as 120, and one that is no maturity as it is."""
+    try:
+        return to_months(column)
+    except InputError:
+        return column
 
 
 def require_shocks(factors: np.ndarray) -> None:
@@ -77,7 +94,7 @@ def require_shocks(factors: np.ndarray) -> None:
         )
 
 
-def checked_params(params: Mapping[str, Any], size: int) -> dict[str, np.ndarray]:
+def checked_params(params: Mapping[str, Any], size: int, labels: Labels) -> dict[str, np.ndarray]:
     """Return one draw's parameters as arrays. Other entries, such as `gamma`, are ignored."""
     vector, matrix = (size,), (size, size)
     shapes = {
@@ -88,7 +105,7 @@ def checked_params(params: Mapping[str, Any], size: int) -> dict[str, np.ndarray
         "lambda0": vector,
         "lambda1": matrix,
     }
-    arrays = named_arrays(params, shapes, positive=["sigma_e"])
+    arrays = named_arrays(params, shapes, positive=["sigma_e"], labels=labels)
     require_cholesky("sigma", arrays["sigma"])
     if ((arrays["phi_q"] < 0) | (arrays["phi_q"] > 1)).any():
         raise InputError(f"phi_q must hold roots from 0 to 1, not {arrays['phi_q'].tolist()}.")

@@ -1,12 +1,15 @@
 """The JSZ model that users build."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.scipy.stats import norm
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_lyapunov
 
@@ -14,6 +17,7 @@ from dtsm_jax._checks import finite_array, positive_number, valid_seed, whole_nu
 from dtsm_jax._precision import in_float64, to_numpy
 from dtsm_jax._threads import cached_property
 from dtsm_jax.affine.bonds import AffineModel
+from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, YieldPanel
 from dtsm_jax.errors import InputError
@@ -54,7 +58,9 @@ class JSZ(Model):
         sigma_prior: A proper prior for ΣΣ'. By default the prior is flat on the entries of Σ.
         sigma_e_prior: A proper prior for σ_e². By default the prior is 1 / σ_e².
         weights: The portfolios W, factors by maturities, shortest first. By default the principal components.
-        prior_variances: The prior variance of each risk price when it is free, in place of the g-prior.
+            A DataFrame is matched by its labels.
+        prior_variances: The prior variance of each risk price when it is free, in place of the g-prior. A
+            Series is matched by the elements' numbers.
     """
 
     _name = "JSZ"
@@ -88,7 +94,8 @@ class JSZ(Model):
         )
         self._given_variances = None
         if prior_variances is not None:
-            self._given_variances = finite_array("prior_variances", prior_variances, (size,))
+            elements = {"element": range(1, size + 1)}
+            self._given_variances = finite_array("prior_variances", prior_variances, (size,), elements)
             if (self._given_variances <= 0).any():
                 raise InputError(
                     "prior_variances must be positive. To set a risk price to zero, use restrictions."
@@ -100,7 +107,7 @@ class JSZ(Model):
         if weights is None:
             self.weights = inputs.principal_weights(yields, self.n_factors)
         else:
-            self.weights = inputs.checked_weights(weights, yields, self.n_factors)
+            self.weights = inputs.checked_weights(weights, self.factor_names, self.maturities)
         inputs.require_shocks(yields @ self.weights.T)
         self._months_per_period = MONTHS_PER_PERIOD[self.panel.frequency]
         periods = np.array(self.maturities) // self._months_per_period
@@ -130,7 +137,7 @@ class JSZ(Model):
     @in_float64
     def log_likelihood(self, params: Mapping[str, Any]) -> float:
         """Return the log density of the yields, with all constants, given the first date's factors."""
-        value = float(_log_likelihood(inputs.checked_params(params, self.n_factors), self._moments))
+        value = float(_log_likelihood(self._checked_params(params), self._moments))
         if not np.isfinite(value):
             raise InputError("These parameters give no finite bond prices. Keep phi_q between 0 and 1.")
         return value
@@ -149,11 +156,11 @@ class JSZ(Model):
         The factors start at `initial`. By default they start from their stationary distribution, or at their
         first observed values if they have none.
         """
-        arrays, n_dates = inputs.checked_params(params, self.n_factors), whole_number("n_dates", n_dates, 1)
+        arrays, n_dates = self._checked_params(params), whole_number("n_dates", n_dates, 1)
         draw = to_numpy(_affine_model(arrays, self._moments))
         if initial is None:
             initial = self._initial_factors(draw, np.random.default_rng(valid_seed(seed)))
-        first = finite_array("initial", initial, (self.n_factors,))
+        first = finite_array("initial", initial, (self.n_factors,), {"factor": self.factor_names})
         yields = np.asarray(
             self._simulator(jax.random.key(valid_seed(seed)), draw, arrays["sigma_e"], first, n_dates)
         )
@@ -190,7 +197,7 @@ class JSZ(Model):
         return {"g": USUAL_G} if self.is_selecting and self._given_variances is None else {}
 
     def _checked_params(self, params: Mapping[str, Any]) -> Params:
-        return inputs.checked_params(params, self.n_factors)
+        return inputs.checked_params(params, self.n_factors, self._labels())
 
     def _paths(self, draws: Params, panel: YieldPanel | None = None) -> Paths:
         factors = self._factors_of(self.panel if panel is None else panel.select(self.maturities))
@@ -251,6 +258,15 @@ class JSZ(Model):
         return in_batches(lambda batch: density(*batch, yields), rows, _PANEL_BATCH)
 
     @in_float64
+    def _log_likelihoods(self, draws: Params) -> np.ndarray:
+        return in_batches(lambda batch: _log_likelihoods(batch, self._moments), draws, _BATCH)
+
+    @in_float64
+    def _log_priors(self, draws: Params) -> np.ndarray:
+        prior = self._prior(has_wide_spike=True)
+        return in_batches(lambda batch: _log_priors(batch, prior, self._moments), draws, _BATCH)
+
+    @in_float64
     def _replicate(self, draws: Params, seed: int) -> np.ndarray:
         yields, count = self.panel.to_frame().to_numpy(), len(draws["sigma_e"])
         replicate = jax.jit(jax.vmap(Observer(self._moments).replicate, in_axes=(0, 0, 0, None)))
@@ -289,5 +305,23 @@ def _log_likelihood(params: dict[str, jax.Array], moments: likelihood.Moments) -
     return likelihood.log_likelihood(at, params["k_inf"], prices, params["sigma_e"] ** 2, moments)
 
 
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, None, None))
+def _log_priors(params: dict[str, jax.Array], prior: Prior, moments: likelihood.Moments) -> jax.Array:
+    """Return the log prior density of each draw. An excluded price that is not zero is in SSVS's spike."""
+    included = params.get("gamma", jnp.isneginf(prior.models.log_excluded)) == 1
+    prices = risk_prices.join(params["lambda0"], params["lambda1"])
+    variance = jnp.where(included, prior.price_variance, prior.spike_variance)
+    has_density = included | ((prices != 0) & (variance > 0))
+    value = (
+        prior.log_prob(params["k_inf"], params["sigma"])
+        + prior.shocks.log_prob_of_error(params["sigma_e"])
+        + prior.models.log_prob(included)
+        + jnp.sum(norm.logpdf(prices, 0.0, jnp.sqrt(variance)), where=has_density)
+    )
+    return jnp.where(is_stationary(likelihood.affine_model(params, moments).p.transition), value, -jnp.inf)
+
+
+_log_likelihoods = jax.jit(jax.vmap(_log_likelihood, in_axes=(0, None)))
 _affine_model = jax.jit(likelihood.affine_model)
 _affine_models = jax.jit(jax.vmap(likelihood.affine_model, in_axes=(0, None)))
