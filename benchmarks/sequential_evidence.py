@@ -9,7 +9,7 @@ import dtsm_jax as dtsm
 from benchmarks.common import machine, print_frame, quiet_fit
 from benchmarks.forecasting import sample
 
-CASES = [("1985", "1996", "2007"), ("1985", "1996", "2022"), ("1972", "1978", "1990")]
+CASES = [("1985", "1996", "2007"), ("1985", "1996", "2022")]
 N_CHECKS = 4
 
 

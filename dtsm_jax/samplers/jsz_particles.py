@@ -31,6 +31,7 @@ from dtsm_jax.samplers.weights import Evidence
 _FIRST_THINNING = 3
 _MOST_STEPS = 40
 _MOST_UNMOVED = 0.15
+_LEAST_VARIANCE = 1e-8
 
 _stationary = jax.jit(jax.vmap(is_stationary))
 _proposal_density = jax.jit(lambda fitted, points: proposal.log_density(fitted, *points))
@@ -146,28 +147,25 @@ class Learner:
                 target, tree, position[~is_own], included[~is_own], shares[~is_own], rng
             )
             if len(own := ancestors[is_own[ancestors]]):
-                log_proposal = in_batches(
-                    functools.partial(_proposal_density, fitted), (position[own], included[own]), BATCH
-                )
-                moved.append(
-                    _steps(
-                        weigher,
-                        fitted,
-                        (log_density[own] - log_proposal, included[own], take(draw, own)),
-                        rng,
-                    )
-                )
+                start = position[own], log_density[own], included[own], take(draw, own)
+                held, offered, is_stuck = _steps(weigher, fitted, start, rng)
+                if is_stuck:  # Copies would teach the next proposal still less, until the cloud collapsed.
+                    fitted = measuring.improved(weigher, fitted, rng)
+                    held, offered, _ = _steps(weigher, fitted, start, rng)
+                moved.append((held, offered))
         (_, included, draw), offered = join(moved)
         cloud = self.cloud(jsz_auto.completed(draw, included, posterior, rng))
         return cloud, measuring.Trial(weigher, fitted, offered)
 
 
-def _steps(weigher: Weigher, fitted: proposal.Proposal, held: tuple, rng: np.random.Generator) -> tuple:
-    """Return what the chains hold once few are where they started, and the log weight of every proposal.
+def _steps(weigher: Weigher, fitted: proposal.Proposal, start: tuple, rng: np.random.Generator) -> tuple:
+    """Return what the chains come to hold, every proposal's log weight, and whether many never moved.
 
-    They hold log weights, indicators and draws.
+    They start from positions, log densities, indicators and draws, and hold log weights and the last two.
     """
-    count = len(held[0])
+    position, log_density, included, draw = jax.tree.map(np.array, start)
+    log_proposal = in_batches(functools.partial(_proposal_density, fitted), (position, included), BATCH)
+    held, count = (log_density - log_proposal, included, draw), len(position)
     is_unmoved, n_steps, log_weights = np.ones(count, dtype=bool), 0, []
     while is_unmoved.mean() > _MOST_UNMOVED and n_steps < _MOST_STEPS:
         fresh = join(weigher.batches(fitted, 2 * math.ceil(count / (1.1 * BATCH)) + 2 * (not n_steps)))
@@ -178,7 +176,7 @@ def _steps(weigher: Weigher, fitted: proposal.Proposal, held: tuple, rng: np.ran
             for kept, new in zip(jax.tree.leaves(held), offered, strict=True):
                 kept[is_taken] = new[rows[is_taken]]
             is_unmoved, n_steps = is_unmoved & ~is_taken, n_steps + 1
-    return held, np.concatenate(log_weights)
+    return held, np.concatenate(log_weights), is_unmoved.mean() > _MOST_UNMOVED
 
 
 def _locate(weigher: Weigher, cloud: Cloud, included: np.ndarray) -> tuple[np.ndarray, np.ndarray, Collapsed]:
@@ -214,6 +212,8 @@ def _fitted_proposal(
     rng: np.random.Generator,
 ) -> proposal.Proposal:
     centre, covariance = np.average(position, axis=0, weights=shares), np.cov(position.T, aweights=shares)
+    if len(np.unique(position[:, -1])) <= 2 * len(centre):  # Too few distinct particles for correlations.
+        covariance = np.diag(np.maximum(np.diag(covariance), _LEAST_VARIANCE))
     first = tailoring.initial_proposal(centre, covariance, target.n_curved, target.models, tree)
     return tailoring.tailor(first, position, included, shares * shares.sum() / (shares @ shares), rng)
 

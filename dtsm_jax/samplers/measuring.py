@@ -40,6 +40,13 @@ def measure(trial: Trial, rng: np.random.Generator) -> weights.Evidence:
     return evidence
 
 
+def improved(weigher: Weigher, proposal: Proposal, rng: np.random.Generator) -> Proposal:
+    """Return the proposal after a few rounds of learning from its own weighted draws."""
+    for n_batches in _ROUNDS[:4]:
+        proposal = _adapted(proposal, join(weigher.batches(proposal, n_batches)), rng)
+    return proposal
+
+
 def _adapted(proposal: Proposal, drawn: Weighted, rng: np.random.Generator) -> Proposal:
     """Return the proposal that fits the draws, with their weights flattened enough to learn from."""
     proposed, log_weight, _ = take(drawn, np.isfinite(drawn.log_weight))
