@@ -13,6 +13,7 @@ from dtsm_jax._checks import band_probability, valid_seed, whole_number
 from dtsm_jax._threads import cached_property
 from dtsm_jax.analysis import convergence, hypotheses, selection
 from dtsm_jax.analysis.bands import BAND, band
+from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.errors import InputError
 from dtsm_jax.models import risk_prices
 from dtsm_jax.models.base import Model
@@ -74,14 +75,18 @@ class Fit(Economics):
         posterior_predictive: bool = False,
         thin: int = 1,
         seed: int = 0,
+        maturity: Maturity | None = None,
     ) -> Any:
         """Return ArviZ data with more groups than `idata` has.
 
         Args:
-            log_likelihood: Add the log density of each date's yields, given the date before.
+            log_likelihood: Add the log density of each date's yields, given the date before. Dates with
+                no yields are left out.
             posterior_predictive: Add yields for each date that are drawn from that density.
             thin: Keep one draw in this many. The predictive group holds a whole panel for each draw.
             seed: Seeds the predictive draws.
+            maturity: Keep only this maturity's yields, or this contract's rates, and the dates that quote it.
+                ArviZ's `loo_pit` and its interval plots need that: one observation for each log density.
         """
         kept = {"draw": slice(None, None, whole_number("thin", thin, 1))}
         posterior, observed = self._posterior.isel(kept), inference_data.yields_dataset(self.model.panel)
@@ -90,6 +95,7 @@ class Fit(Economics):
             "sample_stats": self._sample_stats.isel(kept),
             "observed_data": observed,
         }
+        column = None if maturity is None else inference_data.column_of(self.model.panel, maturity)
 
         def by_draw(values: np.ndarray) -> xr.Dataset:
             ((name, data),) = observed.items()
@@ -98,11 +104,15 @@ class Fit(Economics):
             return xr.DataArray(values.reshape([len(axis) for axis in axes]), axes).to_dataset(name=name)
 
         if log_likelihood:
-            groups["log_likelihood"] = by_draw(self.model._pointwise(_pooled(posterior)))
+            densities = by_draw(self.model._pointwise(_pooled(posterior)))
+            # A date with no yields has the same density in every draw, on which ArviZ 1.x's `loo` fails.
+            groups["log_likelihood"] = densities.sel(date=inference_data.quoted_dates(observed))
         if posterior_predictive:
             groups["posterior_predictive"] = by_draw(
                 self.model._replicate(_pooled(posterior), valid_seed(seed))
             )
+        if column is not None:
+            groups = inference_data.at_column(groups, column)
         return inference_data.to_arviz(groups)
 
     def summary(self, prob: float = 0.95) -> Summary:
@@ -243,7 +253,7 @@ class Fit(Economics):
         """Write one NetCDF file that `load` and ArviZ can open. If that fails, an older file stays intact."""
         groups, model = stored_models.take_apart(self.model)
         groups |= {
-            "posterior": self._posterior,
+            "posterior": inference_data.with_meaning_apart(self._posterior),
             "sample_stats": self._sample_stats,
             "observed_data": inference_data.yields_dataset(self.model.panel),
         }
@@ -257,7 +267,8 @@ class Fit(Economics):
     @classmethod
     def _restore(cls, stored: storage.Stored) -> "Fit":
         _, groups, metadata = stored
-        model, posterior = stored_models.put_together(groups, metadata["model"]), groups["posterior"]
+        model = stored_models.put_together(groups, metadata["model"])
+        posterior = inference_data.with_meaning_attached(groups["posterior"])
         for name, dims in model._labels()[0].items():
             posterior[name] = posterior[name].transpose("chain", "draw", *dims)
         return cls(model, posterior, groups["sample_stats"], metadata["settings"], metadata["facts"])
