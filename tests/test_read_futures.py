@@ -74,6 +74,7 @@ def test_surprises_in_a_long_table_or_with_times():
         ("Date,3,6,12\n2020-01-02,2,2,2\n2020-01-03,2,2,2\n", "look like maturities"),
         ("Date,ED1\n2020-01-02,2\n2020-01-02,3\n", "contract 1 value for 2020-01-02 is given twice"),
         ("Date,ED1\n2020-01-31,98\n2020-02-28,98\n", "no daily futures"),
+        ("Date,ED1,ED2\n2020-01-04,98,98\n2020-01-05,98,98\n", "no daily futures"),
         ("Date,10y\n2020-01-02,2\n", "no column of futures"),
     ],
 )

@@ -147,11 +147,11 @@ def _quotes(
 def _trading_days(frame: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:
     """Return the weekdays that have a quote. The model takes one step for each."""
     frame = frame.dropna(how="all").dropna(how="all", axis=1)
-    if len(frame) < 2 or periods.spacing_of(frame.index.to_numpy(), True, name) != "daily":
-        raise InputError(f"{name} has no daily futures rates at these dates. Check the file, start and end.")
     if (is_weekend := frame.index.day_of_week > 4).any():
         notes.append(f"Left out {is_weekend.sum():,} Saturdays and Sundays.")
     frame = frame[~is_weekend]
+    if len(frame) < 2 or periods.spacing_of(frame.index.to_numpy(), True, name) != "daily":
+        raise InputError(f"{name} has no daily futures rates at these dates. Check the file, start and end.")
     if len(after := frame.index[1:][np.diff(frame.index) > LONGEST_GAP]):
         notes.append(
             f"There is a gap of over a week before {after[0]:%Y-%m-%d}, and {len(after) - 1} more. The "
