@@ -72,7 +72,7 @@ def _variants(model: Model, given: Mapping[str, object]) -> dict[tuple[str, obje
 
 
 def _row(result: Fit, at_most: int) -> dict[str, object]:
-    verdict = {"converged": result.converged, **latest_premium(result)}
+    verdict: dict[str, object] = {"converged": result.converged, **latest_premium(result)}
     if not result.model.is_selecting:
         return verdict
     models = result.model_probabilities()["probability"]
