@@ -5,6 +5,7 @@ import functools
 import subprocess
 import sys
 import tempfile
+import time
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,15 +15,15 @@ import openpyxl
 import pandas as pd
 
 import dtsm_jax as dtsm
-from benchmarks.common import Measure, cold_python, machine, print_measures, timed
+from benchmarks.common import Measure, cold_python, machine, print_measures
 
 _DATES = 17_000
 _TIME = """
 import sys, time, dtsm_jax as dtsm
 dtsm.read_yields(dtsm.datasets.mcculloch_kwon().to_frame())
-start = time.perf_counter()
+start = time.process_time()
 dtsm.read_yields(sys.argv[1])
-print(time.perf_counter() - start)
+print(time.process_time() - start)
 """
 _REFUSE = """
 import sys, dtsm_jax as dtsm
@@ -50,8 +51,14 @@ def gsw_columns() -> list[str]:
 
 
 def quickest(*calls: Callable[[], object]) -> list[float]:
-    """Return the least time of each call, over rounds in which they take turns."""
-    return list(np.min([[timed(call)[0] for call in calls] for _ in range(5)], axis=0))
+    """Return the least processor time of each call, over rounds in which they take turns."""
+
+    def seconds(call: Callable[[], object]) -> float:
+        start = time.process_time()
+        call()
+        return time.process_time() - start
+
+    return list(np.min([[seconds(call) for call in calls] for _ in range(5)], axis=0))
 
 
 def against_pandas(name: str, path: Path, **options: str) -> Measure:
@@ -85,8 +92,8 @@ def growth(usual: Path, tenfold: Path) -> Iterator[Measure]:
     yield Measure(
         f"Ten times the dates in {usual.suffix[1:]}: time; memory",
         f"{ratios[0]:.1f} times ({seconds[1]:.1f} s); {ratios[1]:.1f} times ({large:.2f} GB)",
-        "about 10 times",
-        max(ratios) < 13,
+        "at most 12 times",
+        max(ratios) <= 12,
     )
 
 

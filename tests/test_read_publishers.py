@@ -58,7 +58,7 @@ LAYOUTS = {
         "0.04,\n",
         4,
     ),
-    "Japan": ("Interest Rate,,(Unit : %)\nDate,1Y,2Y\n2021/3/30,-,3\n2021/3/31,3,4\n", 4),
+    "Japan": ("Interest Rate,,(Unit : %)\nDate,1Y,2Y\n2021/3/30,-,3\n2021/3/31,4,4\n", PAR),
     "Liu-Wu": (
         workbook(Sheet1=[["Made up"], [], [None, "  1 m", " 24 m"], [202102, 3, 3], [202103, 3.5, 4]]),
         4,

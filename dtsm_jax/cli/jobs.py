@@ -125,6 +125,8 @@ def _checked(part: dict[str, Any]) -> Job:
             if not value:
                 raise InputError("source names no file. Leave it out to use the embedded yields.")
             job[key] = [_typed(key, each, str) for each in (value if isinstance(value, list) else [value])]
+        elif key == "columns" and isinstance(value, dict):
+            job[key] = ",".join(f"{name}={maturity}" for name, maturity in value.items())
         elif key in _PRIOR_KEYS or (key == "model_prior" and isinstance(value, dict)):
             try:
                 job[key] = prior_from_plain(value)

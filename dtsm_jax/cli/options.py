@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from dtsm_jax.data.panel import YieldPanel
 
 _DATA, _MODEL = Group("Data", sort_key=1), Group("Model", sort_key=2)
-_OF_YIELDS = "maturities frequency aggregate compounding maturity_unit refresh"
+_OF_YIELDS = "maturities frequency aggregate compounding maturity_unit columns missing refresh"
 _OWN_ARGUMENTS = {
     "jsz": f"{_OF_YIELDS} n_factors g restrictions model_prior sigma_prior",
     "afns": f"{_OF_YIELDS} macro macro_columns transition kappa_prior lambda0_prior diagonal_prior "
@@ -45,15 +45,21 @@ class ReaderOptions:
     units: str | None = None
     """percent, decimal or bp, or price for futures. By default they are inferred."""
     kind: str | None = None
-    """zero for zero-coupon yields, or par for par yields. For futures, eurodollar or sofr."""
+    """zero for zero-coupon yields, par for those of coupon bonds, or discount for discount factors. For
+    futures, eurodollar or sofr."""
     compounding: str | None = None
     """continuous, annual, semiannual or quarterly."""
     maturity_unit: str | None = None
-    """Whether bare numbers in the header are months or years."""
+    """Whether bare numbers in the header are months, years or days."""
     dayfirst: bool | None = None
     """Whether 01/02/1990 is the first of February."""
     sheet: str | None = None
     """The one sheet of a workbook to read."""
+    columns: str | None = None
+    """The only columns to read, with their maturities, such as short=3m,long=10y. A name alone is the column
+    of values, in a long table or in files of one maturity each."""
+    missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    """More values that mean missing, such as 0,closed."""
     refresh: Annotated[bool, Parameter(negative=())] = False
     """Download gsw or fred again, even if there is a cached copy."""
 

@@ -72,15 +72,36 @@ def bootstrap(par: pd.DataFrame, months: Sequence[float], compounding: str) -> p
     return pd.DataFrame(zero, par.index, list(months))
 
 
+def coupon_effect(frame: pd.DataFrame, compounding: str) -> float:
+    """Return roughly how far yields read as zero-coupon would move, at most, if they were par yields."""
+    frame = frame.iloc[:: max(len(frame) // 100, 1)].sort_index(axis=1)
+    months, values = frame.columns.to_numpy(float), frame.to_numpy()
+    grid = np.arange(6, min(months[-1], 360) + 6, 6)
+    rows = [
+        (months[has], row[has]) for row, has in zip(values, np.isfinite(values), strict=True) if has.any()
+    ]
+    par = np.array([np.interp(grid, *row) for row in rows]).reshape(len(rows), len(grid))
+    with np.errstate(all="ignore"):
+        gaps = -1200 * np.log(_discounts(par, 2)) / grid - to_continuous(par, compounding)
+    is_quoted = grid < np.array([known[-1] + 6 for known, _ in rows])[:, None]
+    return float(np.abs(gaps[np.isfinite(gaps) & is_quoted]).max(initial=0))
+
+
+def _discounts(par: np.ndarray, per_year: int) -> np.ndarray:
+    """Return the discount factors of par yields at every coupon date."""
+    discounts, annuity = np.empty_like(par), np.zeros(len(par))
+    for index, coupon in enumerate(par.T / (100 * per_year)):
+        discounts[:, index] = (1 - coupon * annuity) / (1 + coupon)
+        annuity += discounts[:, index]
+    return discounts
+
+
 def _bootstrap(par: np.ndarray, quoted: np.ndarray, wanted: np.ndarray, compounding: str) -> np.ndarray:
     per_year = PAYMENTS_PER_YEAR[compounding]
     coupon_dates = np.arange(1, np.ceil(wanted.max(initial=0) * per_year) + 2) / per_year
     curve = par @ _interpolator(quoted, np.r_[wanted, coupon_dates], 1 / per_year).T
     at_wanted, coupons = curve[:, : len(wanted)], curve[:, len(wanted) :]
-    discounts, annuity = np.empty_like(coupons), np.zeros(len(par))
-    for index, coupon in enumerate(coupons.T / (100 * per_year)):
-        discounts[:, index] = (1 - coupon * annuity) / (1 + coupon)
-        annuity += discounts[:, index]
+    discounts = _discounts(coupons, per_year)
 
     # Between coupon dates, the zero-coupon yield keeps an interpolated distance from the par yield.
     with np.errstate(all="ignore"):

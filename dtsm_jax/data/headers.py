@@ -1,183 +1,310 @@
-"""What the header of a table says about each column: its maturity, and whose series it is."""
+"""Which columns of a table hold yields, at which maturities, and whose series they are."""
 
-import functools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dtsm_jax.data import publishers
-from dtsm_jax.data.maturities import LONGEST, tidy
+from dtsm_jax.data.labels import Label, from_days, other_quantity, read_label, rounded
+from dtsm_jax.data.maturities import LONGEST, label
+from dtsm_jax.data.panel import Doubt
 from dtsm_jax.data.publishers import Publisher
+from dtsm_jax.data.request import Request, plain_name
 from dtsm_jax.data.tables.layout import NoTableError, Table
 from dtsm_jax.errors import InputError
 
-MATURITY_UNITS = {"months": 1, "years": 12}
-
-_NUMBER = r"(\d{1,4}(?:[.,]\d+)?|\.\d+)"
-_YEARS = r"y|yrs?|years?|j|jahren?|jahr|ans?|a[ñn]os?|år|年"
-_MONTHS = r"m|mos?|mths?|months?|monaten?|monat|mois|mes|meses"
-_WRITTEN = re.compile(rf"(?<![\d.]){_NUMBER}[\s_-]*(?:({_YEARS})|({_MONTHS})|(w|wks?|weeks?))(?![a-z])")
-_UNIT_FIRST = re.compile(rf"(?:(yrs?|years?)|(m|mo|months?))[\s_]*{_NUMBER}")
-_BARE = re.compile(
-    rf"(?:[xyzrn]|yields?|yld|zero|spot|rate|maturity|mat|tenor|zc|ytm)?[\s_.]*?\(?{_NUMBER}\)?(?: ?\(?%\)?)?"
+REAL = re.compile(
+    r"(?<![a-z])(?:real|tips|linkers?)(?![a-z])|indexed|(?:index|inflation)[- _](?:link|prot)|물가"
 )
-_PARAMETER = re.compile(r"(?:(?:beta|b|β)[ _]?([0-3])|(?:tau|t|τ)[ _]?([12]?))")
-_NOT_A_YIELD = re.compile(
-    r"forward|fwd|spread|premium|inflation|breakeven|cpi|tips|indexed|flag|change|growth|volume|status"
+DISCOUNT = re.compile(
+    r"discount[ _-]?(?:factor|function)|(?:zero|discount)[\w -]{0,15}price|(?<![a-z])df(?![a-z])"
 )
-_MONTHS_IN = {"years": 12, "months": 1, "tenths": 1.2, "hundredths": 0.12}
-
-
-class Label(NamedTuple):
-    """The meaning of one header cell. A series that is known not to be a yield has no key."""
-
-    key: float | str | None
-    """A maturity in months, a bare number, or the name of a Svensson parameter."""
-    is_bare: bool = False
-    publisher: Publisher | None = None
+_OTHER_MARKET = re.compile(
+    r"swap|corporate|bank bill|libor|euribor|mortgage|deposit|commercial paper"
+    r"|(?<![a-z])(?:ois|cds?|cp)(?![a-z])|회사채|통안|산금채|국민주택"
+)
+_PAR = re.compile(r"(?<![a-z])par(?![a-z])")
+_VALUE_NAMES = (r"yield|yld|ytm|rate", r"(?:obs_)?value", r"(?:px_)?last|close|price")
+"""In a file of one maturity, the first of these to name a column is taken."""
+_UNIT_WORDS = {"months": r"months|[(（]月|개월", "years": r"years|[(（][年년]", "days": r"days|[(（][天日일]"}
 
 
 class Column(NamedTuple):
-    """A series of yields, or of one Svensson parameter."""
+    """A series of yields, or of one Svensson parameter.
+
+    Attributes:
+        words: What the header says of this column alone, in lower case.
+    """
 
     place: int
     title: str
     key: float | str
     publisher: Publisher | None
+    words: str
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the bonds are indexed to inflation."""
+        if self.publisher and (self.publisher.code or self.publisher.is_real):
+            return self.publisher.is_real
+        return bool(REAL.search(self.words))
 
 
-def is_label(text: str) -> bool:
-    """Return whether a text could name a series of yields."""
-    return read_label(text) is not None
-
-
-@functools.lru_cache(maxsize=4096)
-def read_label(cell: str) -> Label | None:
-    """Return what a header cell means, if anything."""
-    text = " ".join(cell[:1000].lower().split())
-    if found := publishers.by_code(text):
-        publisher, parts = found
-        if "parameter" in parts:
-            return Label(_parameter(parts["parameter"]), publisher=publisher)
-        months = sum(_MONTHS_IN[unit] * int(count[:6]) for unit, count in parts.items())
-        return Label(tidy(months) if publisher.kind and months else None, publisher=publisher)
-    if name := _parameter(text):
-        return Label(name)
-    if match := _BARE.fullmatch(text):
-        return Label(_number(match[1]), is_bare=True)
-    if match := _UNIT_FIRST.fullmatch(text):
-        return Label(_rounded(_number(match[3]) * (12 if match[1] else 1)))
-
-    spans = [
-        (_number(number), 12 if years else 1 if months else 12 / 52)
-        for number, years, months, _ in dict.fromkeys(_WRITTEN.findall(text))
-    ]
-    is_years_and_months = [unit for _, unit in spans] == [12, 1] and spans[1][0] < 12
-    if not spans or (len(spans) > 1 and not is_years_and_months):
-        return None
-    return Label(None if _NOT_A_YIELD.search(text) else _rounded(sum(count * unit for count, unit in spans)))
-
-
-def read_header(table: Table, maturity_unit: str | None) -> tuple[list[Column], list[str]]:
+def read_header(table: Table, request: Request) -> tuple[list[Column], list[str]]:
     """Return the columns that hold yields or Svensson parameters, and notes on how they were read."""
     rows = [[read_label(cell) for cell in row] for row in table.header]
     best = max(range(len(rows)), key=lambda index: (_worth(rows[index]), index))
-    labels, titles = rows[best], [" ".join(cell.split())[:60] for cell in table.header[best]]
-    kept = {place: label for place, label in enumerate(labels) if label and label.key}
-    is_real = {place: bool(re.search(r"(?i)(?<![a-z])real(?![a-z])", titles[place])) for place in kept}
-    if not all(is_real.values()):
-        kept = {place: label for place, label in kept.items() if not is_real[place]}
-    if not kept or not _worth(labels)[0]:
-        shown = ", ".join(repr(cell[:30]) for cell in table.header[-1][:5])
-        raise NoTableError(
-            f"{table.name} has no column of yields: its header is {shown or 'empty'}. Name the columns by "
-            "maturity, like 3m or 10y."
-        )
+    labels, titles = rows[best], [" ".join(cell.split())[:200] for cell in table.header[best]]
+    words = _own_words(table, best)
+    if request.columns:
+        return _as_requested(table, request, labels, words)
+    if not _worth(labels)[0] or request.value_column:
+        if found := _of_one_maturity(table, request.value_column):
+            return found
+        if not _worth(labels)[0]:
+            raise _no_yields(table, table.header[-1], {})
 
-    notes = _left_out(table, [place for place, label in enumerate(labels) if place not in kept], best)
-    keys = {place: label.key for place, label in kept.items() if label.key}
-    if bare := {place: float(keys[place]) for place, label in kept.items() if label.is_bare}:
-        unit = maturity_unit or _stated_unit(table.corner[best], table.context)
+    reasons = {
+        place: each.holds if each else "" for place, each in enumerate(labels) if not (each and each.key)
+    }
+    columns = [
+        Column(place, titles[place], each.key, each.publisher, words[place])
+        for place, each in enumerate(labels)
+        if each and each.key
+    ]
+    reasons |= _other_curves(columns)
+    if not (columns := [each for each in columns if each.place not in reasons]):
+        raise _no_yields(table, titles, reasons)
+
+    notes = _left_out(table, reasons, labels, best)
+    if bare := {each.place: each for each in columns if (cell := labels[each.place]) and cell.is_bare}:
+        unit = request.maturity_unit or _stated_unit(table.corner[best], table.context)
         if unit is None:
-            has_months = any(re.fullmatch(r"m_?\d+", title.lower()) for title in titles)
-            is_prefixed = has_months and all(titles[place].lower().startswith("y") for place in bare)
-            unit = "years" if is_prefixed else _evident_unit(sorted(bare.values()), table.name)
-            notes.append(f"Read the bare maturities as {unit}.")
-        keys |= {place: _rounded(number * MATURITY_UNITS[unit]) for place, number in bare.items()}
-    for place, key in keys.items():
-        if not isinstance(key, str) and not 0 < key <= LONGEST:
+            unit, note = _evident_unit(list(bare.values()), titles, table.name)
+            notes.append(note)
+        columns = [
+            each._replace(key=_in_months(each.key, unit)) if each.place in bare else each for each in columns
+        ]
+        if overnight := {each.place: "a maturity of under a week" for each in columns if not each.key}:
+            notes += _left_out(table, overnight, labels, best)
+            if not (columns := [each for each in columns if each.key]):
+                raise _no_yields(table, titles, overnight)
+    for each in columns:
+        if not isinstance(each.key, str) and not 0 < each.key <= LONGEST:
             raise InputError(
-                f"In {table.name}, the column {titles[place]!r} is not a maturity of up to 100 years."
+                f"In {table.name}, the column {each.title!r} is not a maturity of up to 100 years. If it "
+                "is in days, say maturity_unit='days' (--maturity-unit days)."
             )
+    return _with_publisher(table, columns), notes
 
-    common = publishers.by_table([title.lower() for title in titles], table.context.lower())
-    return [
-        Column(place, titles[place], key, kept[place].publisher or common) for place, key in keys.items()
-    ], notes
+
+def titles_of(table: Table) -> str:
+    """Return the names of the file and the sheet, and the text around the table, in lower case."""
+    return f"{table.name}\n{table.context}".lower()
+
+
+def own_context(table: Table, columns: Sequence[Column]) -> str:
+    """Return the text around a table in lower case, without the headers of the columns that are left out."""
+    context, places = table.context, [each.place for each in columns]
+    for row in table.header[-3:]:
+        if row[places].any():
+            context = context.replace(" ".join(filter(None, row)), " ".join(row[places]))
+    return context.lower()
+
+
+def _with_publisher(table: Table, columns: list[Column]) -> list[Column]:
+    common = publishers.by_table([each.title for each in columns], titles_of(table))
+    return [each._replace(publisher=each.publisher or common) for each in columns]
 
 
 def _worth(labels: list[Label | None]) -> tuple[bool, bool, int, bool]:
     """Rank a row as the header: publishers' codes first, then the most distinct labels, then stated units."""
-    known = [label for label in labels if label]
-    count = len({(label.key, label.is_bare) for label in known if label.key})
-    is_bare = all(label.is_bare for label in known)
+    known = [each for each in labels if each]
+    count = len({(each.key, each.is_bare) for each in known if each.key})
+    is_bare = all(each.is_bare for each in known)
     is_constant = is_bare and count == 1 and len(known) > 1
-    return bool(known) and not is_constant, any(label.publisher for label in known), count, not is_bare
+    return bool(known) and not is_constant, any(each.publisher for each in known), count, not is_bare
 
 
-def _left_out(table: Table, places: list[int], row: int) -> list[str]:
+def _own_words(table: Table, best: int) -> list[str]:
+    """Return each column's header, with the nearby rows that tell columns apart, such as groups' names."""
+    rows = [table.header[best]]
+    for index in range(max(best - 8, 0), len(table.header)):
+        row = table.header[index]
+        filled = np.flatnonzero(row != "")
+        is_full = len(filled) == len(row)
+        is_near = 0 < best - index <= 2 and re.search(r"(?i)^\s*$|date", table.corner[index])
+        if index != best and len(set(row[filled])) > 1 and (is_full or (is_near and filled[0] == 0)):
+            rows.append(row[filled[np.searchsorted(filled, np.arange(len(row)), side="right") - 1]])
+    return [" ".join(cells)[:1000].lower() for cells in zip(*rows, strict=True)]
+
+
+def _other_curves(columns: list[Column]) -> dict[int, str]:
+    """Return what the columns of another curve than the rest hold. Some column is always left."""
+    reasons: dict[int, str] = {}
+
+    def leave_out(found: dict[int, str]) -> None:
+        if len(reasons | found) < len(columns):
+            reasons.update(found | reasons)
+
+    unknown = [each for each in columns if not each.publisher and not isinstance(each.key, str)]
+    leave_out({each.place: holds for each in unknown if (holds := other_quantity(each.words))})
+    leave_out({each.place: "real yields" for each in columns if each.is_real})
+    leave_out({each.place: "rates of another market" for each in unknown if _OTHER_MARKET.search(each.words)})
+    for words, holds in ((DISCOUNT, "discount factors"), (_PAR, "par yields")):
+        marked = {each.place: each.key for each in unknown if words.search(each.words)}
+        others = {each.key for each in columns if each.place not in marked | reasons}
+        if others & set(marked.values()):
+            leave_out(dict.fromkeys(marked, f"{holds}, beside other yields"))
+    return reasons
+
+
+def _as_requested(
+    table: Table, request: Request, labels: list[Label | None], words: list[str]
+) -> tuple[list[Column], list[str]]:
+    columns = {}
+    for row in table.header:
+        for place, cell in enumerate(row):
+            if months := request.columns.get(plain_name(cell)):
+                publisher = known.publisher if (known := labels[place]) and known.key else None
+                columns[place] = Column(place, cell, months, publisher, words[place])
+    file_name = plain_name(table.name)
+    months = request.columns.get(file_name) or request.columns.get(file_name.rpartition(".")[0])
+    if not columns and months and (sole := _value_place(table, None)) is not None:
+        columns[sole] = Column(sole, table.name, months, None, "")
+    if not columns:
+        raise NoTableError(
+            f"{table.name} has none of the columns {quoted(list(request.columns))}. Its header is "
+            f"{quoted(list(table.header[-1]), 12)}."
+        )
+    note = ", ".join(f"{each.title!r} as {label(float(each.key))}" for each in list(columns.values())[:20])
+    return _with_publisher(table, list(columns.values())), [f"Read {note}, as requested."]
+
+
+def _of_one_maturity(table: Table, value_column: str | None) -> tuple[list[Column], list[str]] | None:
+    """Return the one column of a table whose maturity is in its title, or its sheet's or file's name."""
+    file, _, sheet = table.name.partition(", sheet ")
+    for name in (sheet.strip("'"), re.sub(r"(\.[a-zA-Z]+)+$", "", file), table.context.partition("\n")[0]):
+        found = read_label(name)
+        if found and found.key and not found.is_bare and not isinstance(found.key, str):
+            if (place := _value_place(table, value_column)) is None:
+                return None
+            title = table.header[-1, place]
+            column = Column(place, title, found.key, found.publisher, f"{name}; {title}".lower())
+            note = f"Took each maturity from the name or title of its table, and the yields from {title!r}."
+            return _with_publisher(table, [column]), [note]
+    return None
+
+
+def _value_place(table: Table, value_column: str | None) -> int | None:
+    names = [plain_name(name) for name in table.header[-1]]
+    if value_column:
+        return names.index(value_column) if value_column in names else None
+    places = [place for place, name in enumerate(names) if name and not other_quantity(name)]
+    for words in (*_VALUE_NAMES, "."):
+        if found := [place for place in places if re.search(words, names[place])]:
+            return found[0] if len(found) == 1 else None
+    return None
+
+
+def quoted(names: Sequence[str], most: int = 5) -> str:
+    """Return some names for a message, each one whole."""
+    shown = ", ".join(repr(name[:200]) for name in names[:most])
+    return shown + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def _no_yields(table: Table, titles: Sequence[str], reasons: dict[int, str]) -> NoTableError:
+    names = [title for title in titles if title]
+    holds = " and ".join(dict.fromkeys(filter(None, reasons.values())))
+    example = names[-1][:200] if names else "long"
+    return NoTableError(
+        f"{table.name} has no column of yields: its header is {quoted(names, 12) or 'empty'}"
+        f"{f', which names {holds}' * bool(holds)}. Name the columns by maturity, like 3m or 10y, or say "
+        f"which is which, as in columns={{{example!r}: '10y'}} (--columns \"{example}=10y\")."
+    )
+
+
+def _left_out(table: Table, reasons: dict[int, str], labels: list[Label | None], row: int) -> list[str]:
     """Name the other columns. Numbers under no header at all mean that the cells are out of line."""
-    unnamed = [place for place in places if not table.header[row:, place].any()]
+    unnamed = [place for place in reasons if not table.header[row:, place].any()]
     if unnamed and (filled := np.isfinite(table.numbers(unnamed).values)).any():
         raise InputError(
             f"In {table.name}, the row for {table.dates[filled.any(axis=1).argmax()]} has a number under no "
             "header. Name that column, or look for a stray separator or an unquoted decimal comma."
         )
-    cells = (table.header[row, place] for place in places if place not in unnamed)
-    names = [
-        repr(cell[:30])
-        for cell in cells
-        if cell
-        and not ((label := read_label(cell)) and label.publisher)
-        and not re.search(r"(?i)period|date|year$|month$", cell)
+    groups: dict[str, list[str]] = {}
+    for place, holds in reasons.items():
+        cell = table.header[row, place]
+        if holds or (cell and not labels[place] and not re.search(r"(?i)period|date|year$|month$", cell)):
+            groups.setdefault(holds, []).append(cell)
+    return [
+        f"Left out {holds or 'columns that name no nominal yield'}: {quoted(names)}."
+        for holds, names in groups.items()
     ]
-    more = f" and {len(names) - 5} more" * (len(names) > 5)
-    return [f"Left out columns that name no nominal yield: {', '.join(names[:5])}{more}."] if names else []
+
+
+def _in_months(number: float | str, unit: str) -> float:
+    return (
+        from_days(float(number))
+        if unit == "days"
+        else rounded(float(number) * (12 if unit == "years" else 1))
+    )
 
 
 def _stated_unit(corner: str, context: str) -> str | None:
     for text, before in (
-        (corner, r"(?<![a-z])"),
+        (corner, r"(?:(?<![a-z])|(?=[(（]))"),
         (context, r"(?:maturit\w+|tenors?|terms?)\b[^.\n\d]{0,20}?\b"),
     ):
-        stated = [unit for unit in MATURITY_UNITS if re.search(before + unit, text.lower())]
+        stated = [
+            unit for unit, words in _UNIT_WORDS.items() if re.search(f"{before}(?:{words})", text.lower())
+        ]
         if len(stated) == 1:
             return stated[0]
     return None
 
 
-def _evident_unit(numbers: list[float], name: str) -> str:
+def _evident_unit(bare: list[Column], titles: list[str], name: str) -> tuple[str, str]:
+    """Return the unit of bare maturities, and a note."""
+    numbers = sorted(float(each.key) for each in bare)
     long = [number for number in numbers if number > 12]
-    if numbers[-1] > 50 or (long and all(number % 3 == 0 for number in long) and {24, 36, 48} & set(long)):
-        return "months"
-    if numbers[0] < 1:
-        return "years"
-    raise InputError(
-        f"In {name}, the maturities {numbers[0]:g} to {numbers[-1]:g} could be years or months. Say which "
-        "with maturity_unit='years' or 'months' (--maturity-unit)."
+    has_months = any(re.fullmatch(r"m_?\d+", title.lower()) for title in titles)
+    could_be_days = numbers[-1] >= 28 and all(
+        each in (1, 7, 14, 21) or _is_months_in_days(each) for each in numbers
     )
+    is_trading_days = 252 in numbers and all(each == 1 or each % 21 == 0 for each in numbers)
+    if has_months and all(each.title.lower().startswith("y") for each in bare):
+        unit, could_be_days = "years", False
+    elif is_trading_days:
+        raise InputError(
+            f"In {name}, the maturities {numbers[0]:g} to {numbers[-1]:g} look like trading days. Say what "
+            "they are in months, as in columns={'252': '1y'} (--columns 252=1y)."
+        )
+    elif (
+        could_be_days
+        and numbers[-1] > 50
+        and (numbers[-1] > 600 or 90 in long or any(each % 30 for each in long))
+    ):
+        unit = "days"
+    elif numbers[-1] > 50 or (long and all(number % 3 == 0 for number in long) and {24, 36, 48} & set(long)):
+        unit = "months"
+    elif numbers[0] < 1:
+        unit = "years"
+    else:
+        raise InputError(
+            f"In {name}, the maturities {numbers[0]:g} to {numbers[-1]:g} could be years or months. Say "
+            "which with maturity_unit='years', 'months' or 'days' (--maturity-unit)."
+        )
+    if could_be_days and all(each % 30 == 0 for each in long) and numbers[-1] <= LONGEST:
+        other = "months" if unit == "days" else "days"
+        return unit, Doubt(
+            f"Read the bare maturities as {unit}. If they are {other}, say maturity_unit={other!r} "
+            f"(--maturity-unit {other})."
+        )
+    return unit, f"Read the bare maturities as {unit}."
 
 
-def _parameter(text: str) -> str | None:
-    match = _PARAMETER.fullmatch(text) if text != "t" else None
-    return match and (f"beta{match[1]}" if match[1] else f"tau{match[2] or 1}")
-
-
-def _number(text: str) -> float:
-    return float(text.replace(",", "."))
-
-
-def _rounded(months: float) -> float:
-    """Return whole months where a fraction of a year, such as 0.083, comes close."""
-    return round(months) if months > 0.5 and abs(months - round(months)) < 0.045 else tidy(months)
+def _is_months_in_days(days: float) -> bool:
+    return days >= 28 and (from_days(days) % 1 == 0 or days % 28 == 0)

@@ -47,6 +47,9 @@ def join(parts: Sequence[Named]) -> tuple[pd.DataFrame, list[str]]:
                 other, date = parts[origin[keys[key], at[index]]].name, pd.Timestamp(dates[at[index]])
                 earlier = f"{joined[keys[key], at[index]]:g}" + f" in {other}" * (other != name)
                 hint = ", or choose a sheet with sheet= (--sheet)" * (other != name and ", sheet " in name)
+                hint += ", or choose among the columns with columns= (--columns)" * (
+                    other == name and not frame.columns.is_unique
+                )
                 raise InputError(
                     f"The {key if isinstance(key, str) else label(key)} value for {date:%Y-%m-%d} is given "
                     f"twice, as {earlier} and {values[index]:g} in {name}. Remove one of them{hint}."

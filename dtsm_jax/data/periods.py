@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.data.panel import PERIOD_CODES, format_date, period_ends
+from dtsm_jax.data.panel import PERIOD_CODES, Doubt, format_date, period_ends
 from dtsm_jax.errors import InputError
 
 SPACINGS = {"daily": 4, "weekly": 20, "monthly": 45, "quarterly": 135}
@@ -94,11 +94,15 @@ def to_periods(
         taken[is_fresh, column] = values[latest[is_fresh], column]
         n_earlier += is_fresh.sum()
     if n_earlier:
-        notes.append(f"Took {n_earlier} missing values from up to a week earlier in the same {period}.")
+        notes.append(
+            Doubt(f"Took {n_earlier} missing values from up to a week earlier in the same {period}.")
+        )
     if len(early := np.flatnonzero(ends.to_numpy()[:-1] - dates[last[:-1]] > _FRESH)):
         more = f" and {len(early) - 1} more" * (len(early) > 1)
         notes.append(
-            f"The rows stop over a week before the end of {format_date(ends[early[0]], frequency)}{more}."
+            Doubt(
+                f"The rows stop over a week before the end of {format_date(ends[early[0]], frequency)}{more}."
+            )
         )
     return pd.DataFrame(taken, ends, frame.columns), notes
 

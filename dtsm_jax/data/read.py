@@ -1,6 +1,6 @@
 """`read_yields`: from files as people get them to a clean panel."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,12 @@ import pandas as pd
 
 from dtsm_jax._checks import one_of
 from dtsm_jax.data import curves, periods
-from dtsm_jax.data.headers import MATURITY_UNITS
+from dtsm_jax.data.conventions import Convention
 from dtsm_jax.data.joining import Named, join
 from dtsm_jax.data.maturities import Maturity, describe, label, to_months_list
-from dtsm_jax.data.panel import FREQUENCIES, PERIOD_CODES, YieldPanel, period_ends, require_maturities
-from dtsm_jax.data.quotes import KINDS, Convention, Quotes, Request, read_quotes
+from dtsm_jax.data.panel import FREQUENCIES, PERIOD_CODES, Doubt, YieldPanel, period_ends, require_maturities
+from dtsm_jax.data.quotes import Quotes, read_quotes
+from dtsm_jax.data.request import KINDS, MATURITY_UNITS, Request, missing_marks, named_columns
 from dtsm_jax.data.tables import sources
 from dtsm_jax.data.units import TO_PERCENT, scale_fault, slipped_point
 from dtsm_jax.errors import InputError
@@ -32,11 +33,13 @@ def read_yields(
     maturity_unit: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    columns: Mapping[str, Maturity] | str | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
 ) -> YieldPanel:
     """Return zero-coupon yields, continuously compounded and in percent, from a table in almost any form.
 
-    The panel's `notes` say what was inferred or converted. The arguments from `units` on overrule that, and
-    are needed only when an error asks for one.
+    The panel's `notes` say what was inferred or converted, and its `doubts` what could move a yield by more
+    than 5 basis points. The arguments from `units` on overrule that.
 
     Args:
         source: A path, a list of paths, a folder, a DataFrame, or a panel to cut down.
@@ -46,23 +49,31 @@ def read_yields(
         frequency: "monthly", "quarterly" or "daily". By default monthly, unless the source is quarterly.
         aggregate: Whether a period takes its "last" row or the "mean" of its rows.
         units: "percent", "decimal" or "bp".
-        kind: "zero" for zero-coupon yields, or "par" for par yields, which are bootstrapped.
+        kind: "zero" for zero-coupon yields, "par" for yields of coupon bonds, which are bootstrapped, or
+            "discount" for discount factors.
         compounding: "continuous", "annual", "semiannual" or "quarterly". For par yields, that of the coupons.
-        maturity_unit: Whether bare numbers in the header are "months" or "years".
+        maturity_unit: Whether bare numbers in the header are "months", "years" or "days".
         dayfirst: Whether 01/02/1990 is the first of February.
         sheet: The one sheet of a workbook to read.
+        columns: The only columns to read, with their maturities, such as {"short": "3m", "long": "10y"}. A
+            name alone is the column of values, in a long table or in files of one maturity each.
+        missing: More values that mean missing, such as [0, "closed"]. With it, no other zero is dropped.
     """
     if dayfirst not in (None, True, False):
         raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    by_name, value_column = named_columns(columns)
     request = Request(
         maturities=None if maturities is None else sorted(to_months_list(maturities)),
         window=periods.window(start, end),
         units=_optional("units", units, TO_PERCENT),
-        kind=_optional("kind", kind, KINDS),
+        kind=_optional("kind", kind, KINDS) or ("zero" if _own_unit(source) else None),
         compounding=_optional("compounding", compounding, curves.COMPOUNDINGS),
         maturity_unit=_optional("maturity_unit", maturity_unit, MATURITY_UNITS) or _own_unit(source),
         dayfirst=dayfirst,
         sheet=sheet,
+        columns=by_name,
+        value_column=value_column,
+        missing=missing_marks(() if missing is None and _own_unit(source) else missing),
     )
     frequency, aggregate = (
         _optional("frequency", frequency, FREQUENCIES),
@@ -75,9 +86,10 @@ def read_yields(
         name = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
         return _assemble(name, read_quotes(listed, request, notes), request, frequency, aggregate, notes)
 
-    if units or kind or compounding:
+    if units or kind or compounding or columns is not None or missing is not None:
         raise InputError(
-            "A panel is already converted. Pass units, kind and compounding when you read the file."
+            "A panel is already converted. Pass units, kind, compounding, columns and missing when you read "
+            "the file."
         )
     quotes = Quotes(
         source.source or "the panel",
@@ -168,7 +180,9 @@ def _wanted_maturities(found: list[Quotes], request: Request, notes: list[str]) 
     ]
     require_maturities([each for each in request.maturities if each not in between], quoted)
     if between:
-        notes.append(f"Interpolated {describe(between)}, which the source does not quote, on the par curve.")
+        notes.append(
+            Doubt(f"Interpolated {describe(between)}, which the source does not quote, on the par curve.")
+        )
     return request.maturities
 
 
@@ -209,12 +223,10 @@ def _check_scale(quoted: pd.DataFrame, used: pd.DataFrame, name: str, is_compute
     if fault and not is_computed:
         raise InputError(fault)
     if doubt := fault or anywhere:
-        return [
-            doubt.partition(". ")[0]
-            + (". The curve is erratic there." if fault else ", between period ends.")
-        ]
+        first = doubt.partition(". ")[0]
+        return [Doubt(f"{first}. The curve is erratic there.") if fault else f"{first}, between period ends."]
     dip = slipped_point(used, name, 0.01)
-    return [f"{dip} Check that it is not a decimal."] if dip else []
+    return [Doubt(f"{dip} Check that it is not a decimal.")] if dip else []
 
 
 def _last_known_day(group: list[Quotes], last_row: pd.Timestamp, request: Request) -> pd.Timestamp | None:
@@ -245,7 +257,9 @@ def _to_zero_coupon(
             f"Bootstrapped zero-coupon yields from the par yields at {describe(list(frame.columns))}."
         )
         if (np.diff([0, *frame.columns]) > np.maximum(36, 0.7 * frame.columns.to_numpy())).any():
-            notes.append("Those maturities are far apart, so the bootstrap is rough. Add more if you can.")
+            notes.append(
+                Doubt("The maturities are far apart, so the bootstrap is rough. Add more if you can.")
+            )
         return curves.bootstrap(frame, wanted, convention.compounding)
     if convention.compounding != "continuous":
         notes.append(f"Converted {convention.compounding} compounding to continuous.")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.data.maturities import label
+from dtsm_jax.errors import InputError
 
 TO_PERCENT = {"percent": 1.0, "decimal": 100.0, "bp": 0.01}
 IN_WORDS = {"percent": "percent", "decimal": "decimals", "bp": "basis points"}
@@ -47,6 +48,21 @@ def evident_units(frame: pd.DataFrame) -> str | None:
     is_coarse = np.allclose(values, values.round(2), rtol=0, atol=1e-9)
     is_brief = frame.index[-1] - frame.index[0] < pd.Timedelta(days=180)
     return "decimal" if 0 < move < 0.006 and not is_coarse and not is_brief else None
+
+
+def check_requested(frame: pd.DataFrame, units: str, name: str) -> str | None:
+    """Refuse units that give absurd yields. Return a sentence if the numbers point to others."""
+    sizes = np.abs(frame.to_numpy()[:: max(len(frame) // 2000, 1)])
+    if not len(sizes := sizes[sizes > 0]):
+        return None
+    level = np.median(sizes) * TO_PERCENT[units]
+    said = f"Read as {IN_WORDS[units]}, the yields in {name} are about {level:.3g}%."
+    if level > 100:
+        other = "percent" if units == "decimal" else "bp"
+        raise InputError(f"{said} If they are in {IN_WORDS[other]}, say units={other!r} (--units {other}).")
+    evident = evident_units(frame.sort_index())
+    is_odd = evident not in (None, units) and (level > 20 or level < 0.2)
+    return f"{said} They look like {IN_WORDS[str(evident)]}: check units (--units)." if is_odd else None
 
 
 def _monthly_move(frame: pd.DataFrame, cap: float = 0.98) -> float:

@@ -29,8 +29,11 @@ _MONTH_NAMES = (
 _NAME = f"(?P<name>{'|'.join(_MONTH_NAMES)})[a-zéûä]*"
 _YEAR, _ANY_YEAR = r"(?P<year>[12]\d{3})", r"'?(?P<year>[12]\d{3}|\d\d)"
 _MONTH, _DAY, _GAP = r"(?P<month>\d\d?)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"[-/., ]*"
+_ERAS = {"m|明治": 1867, "t|大正": 1911, "s|昭和": 1925, "h|平成": 1988, "r|令和": 2018, "民國|民国": 1911}
+"""The year before the first of each Japanese era, and of Taiwan's calendar."""
+_AFTER_YEAR = rf"[-/. 年년] ?{_MONTH}[-/. 月월] ?{_DAY}[日일.]?"
 _FORMS = (
-    rf"{_YEAR}[-/. 年]{_MONTH}[-/. 月]{_DAY}日?",
+    rf"{_YEAR}{_AFTER_YEAR}",
     rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{_ANY_YEAR}",
     rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)?(?:\.0)?",
     rf"{_YEAR}(?:[-/: ]|[- ]?m){_MONTH}",
@@ -44,13 +47,15 @@ _FORMS = (
     rf"{_NAME}{_GAP}{_ANY_YEAR}",
     rf"{_NAME}{_GAP}{_DAY}[-/., ]+{_ANY_YEAR}",
     rf"{_YEAR}{_GAP}{_NAME}(?:{_GAP}{_DAY})?",
+    rf"{_YEAR}[年년] ?{_MONTH}[月월]",
+    rf"(?P<era>{'|'.join(_ERAS)})\.? ?(?P<year>\d{{1,3}}|元){_AFTER_YEAR}",
     r"(?P<serial>[1-7]\d{4})(?:[.,]\d+)?",
 )
 _AROUND = r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +|=\")?{}(?:,?[t ]+\d\d?:\d\d[-+:.\dzapmutc ]*)?$"
 _ANY_FORM = re.compile(_AROUND.format("(?:" + re.sub(r"\?P<\w+>", "?:", "|".join(_FORMS)) + ")"))
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _SMALL_NUMBER = re.compile(r"-?\d[.,]\d*")
-_PARTS = ("year", "month", "day", "quarter", "first", "second", "serial")
+_PARTS = ("year", "month", "day", "quarter", "first", "second", "serial", "era")
 
 
 class Dates(NamedTuple):
@@ -82,6 +87,9 @@ def to_dates(cells: pa.Array, dayfirst: bool | None, name: str) -> Dates:
         return Dates(values, True, [])
 
     parts, notes = _parts(pc.utf8_lower(cells.take(others))), []
+    if (has_era := parts["era"] >= 0).any():
+        parts["year"] = np.where(has_era, parts["era"] + parts["year"], parts["year"])
+        notes.append("Converted the years of eras to the Western calendar.")
     if (is_short := (parts["year"] >= 0) & (parts["year"] < 100)).any():
         latest = datetime.date.today().year
         parts["year"] = np.where(is_short, latest - (latest - parts["year"]) % 100, parts["year"])
@@ -128,6 +136,10 @@ def _parts(cells: pa.Array) -> dict[str, np.ndarray]:
 def _number(part: str, text: str) -> int:
     if part == "name":
         return next(month for month, names in enumerate(_MONTH_NAMES, 1) if re.fullmatch(names, text))
+    if part == "era":
+        return next(year for names, year in _ERAS.items() if re.fullmatch(names, text))
+    if text == "元":
+        return 1
     return int(text.ljust(2, "0") if part == "fraction" else text or -1)  # A spreadsheet's 1990.1 is October.
 
 

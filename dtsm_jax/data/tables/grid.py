@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 from dtsm_jax.data.tables import limits
 
 PADDING = " \t\r\n\"'\u00a0\u202f\u200b\ufeff"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F) if chr(code - 0xFEE0) not in "\"',;|"}
+_FULL_WIDTH[0x3000] = ord(" ")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,11 +98,16 @@ def _column_text(column: pd.Series | pd.Index) -> pa.Array:
     return pa.array(values, from_pandas=True).cast(pa.large_string()).fill_null("")
 
 
+def narrowed(text: str) -> str:
+    """Return text with ASCII for the full-width forms of East Asian scripts, except for separators."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
 def _written(value: Any) -> str:
     if isinstance(value, float):
         return "" if value != value else str(value).removesuffix(".0")
     return (
         ""
         if value is None or value is pd.NA or value is pd.NaT
-        else str(value).encode(errors="replace").decode()
+        else narrowed(str(value).encode(errors="replace").decode())
     )

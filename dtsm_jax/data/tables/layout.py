@@ -19,9 +19,17 @@ _MOST_TITLE_ROWS = 200
 _SAMPLE = 24
 _SEARCHED = 12
 """How many of the first columns may hold the dates."""
-_LABEL_NAME = re.compile(r"maturit|tenor|term\b|laufzeit|horizon|months|years|contract", re.IGNORECASE)
+_LABEL_NAME = re.compile(
+    r"maturit|tenor|term\b|laufzeit|horizon|months|years|days|contract|期限|年限|만기", re.IGNORECASE
+)
+_IDENTIFIER = re.compile(r"\d{6,}")
 _SERIES_NAME = re.compile(r"release|event|series|variable|indicator|name|type|kind", re.IGNORECASE)
-_VALUE_NAME = re.compile(r"value|yield|rate|price|settle|wert|close", re.IGNORECASE)
+_VALUE_NAME = re.compile(
+    r"value|yield|rate|price|settle|wert|close|ytm|收益率|利回り|金利|수익률|금리", re.IGNORECASE
+)
+_ABOUT_THE_FILE = re.compile(
+    r"publi|updated?\b|release|revis|retriev|download|(?:start|end|first|last)\b", re.IGNORECASE
+)
 
 
 class NoTableError(InputError):
@@ -49,20 +57,23 @@ class Table:
     cells: Callable[[Sequence[int]], pa.Array]
     notes: list[str]
 
-    def numbers(self, series: Sequence[int]) -> Numbers:
+    def numbers(self, series: Sequence[int], missing: Sequence[str] = ()) -> Numbers:
         """Return the values of some series, by row and series."""
-        flat, shape = to_numbers(self.cells(series)), (len(self.dates), len(series))
+        flat, shape = to_numbers(self.cells(series), missing), (len(self.dates), len(series))
         return flat._replace(values=flat.values.reshape(shape), is_text=flat.is_text.reshape(shape))
 
 
-def find_table(grid: Grid, is_label: Callable[[str], bool], dayfirst: bool | None = None) -> Table:
+def find_table(
+    grid: Grid, is_label: Callable[[str], bool], dayfirst: bool | None = None, value_name: str | None = None
+) -> Table:
     """Return the dated table in a grid, be it wide, long or on its side.
 
     `is_label` says whether a text names one of the series sought. It tells a long table from a wide one.
+    `value_name` is a long table's column of values, in lower case.
     """
     if grid.shape[0] <= 2 and not grid.text(range(grid.shape[0]), range(grid.shape[1])).any():
         raise NoTableError(f"{grid.name} is empty. Download or save it again.")
-    grid, date_column, cells = _orient(grid)
+    grid, date_column, cells = _orient(grid, is_label)
     dates = to_dates(cells, dayfirst, grid.name)
     body = _body(grid, dates, date_column)
     n_rows, n_columns = grid.shape
@@ -90,12 +101,16 @@ def find_table(grid: Grid, is_label: Callable[[str], bool], dayfirst: bool | Non
         cells=lambda chosen: grid.at(body[:, None], series[np.asarray(chosen, dtype=int)]),
         notes=notes,
     )
-    return _widened(table, is_label) or table
+    return _widened(table, is_label, value_name) or table
 
 
-def _orient(grid: Grid) -> tuple[Grid, int, pa.Array]:
+def _orient(grid: Grid, is_label: Callable[[str], bool]) -> tuple[Grid, int, pa.Array]:
     """Return the grid with its dates running down, and their column and cells."""
     down, across = _date_counts(grid), _date_counts(grid.transposed(), 40)
+    for row in np.flatnonzero(across > 1) if down.any() else ():  # Such as each series' date of publication.
+        cells = grid.text([row], range(min(grid.shape[1], _MOST_TITLE_ROWS)))[0]
+        if len(set(filter(looks_like_date, cells))) == 1 or _ABOUT_THE_FILE.search(cells[0]):
+            across[row] *= across[row] > _SAMPLE / 2 and not _date_counts(grid, 1).any()
     if across.max(initial=0) > max(down.max(initial=0), 1):
         grid, down = grid.transposed(), across
     rows = np.arange(grid.shape[0])
@@ -110,6 +125,11 @@ def _orient(grid: Grid) -> tuple[Grid, int, pa.Array]:
             parts = [grid.at(rows, column) for column in columns]
             joined = pc.binary_join_element_wise(*parts, strings(["-"])[0])
             return grid, max(columns), pc.utf8_trim(joined, "-")
+    filled = [row for row in grid.text(rows[-5:], range(min(grid.shape[1], _SEARCHED))) if row.any()]
+    last = filled[-1] if filled else [""]
+    has_yields = any(re.fullmatch(r"-?\d+[.,]\d{2,}", cell) for cell in last)
+    if re.search(r"(?i)date|period|^$", last[0]) and any(map(is_label, last[1:])) and not has_yields:
+        raise NoTableError(f"{grid.name} has a header but no rows of data. Download or save it again.")
     raise NoTableError(
         f"{grid.name} has no column or row of dates. Write dates like 1990-01-31, 1990-01 or 1990Q1."
     )
@@ -178,7 +198,7 @@ def _check_other_rows(
     return notes
 
 
-def _widened(table: Table, is_label: Callable[[str], bool]) -> Table | None:
+def _widened(table: Table, is_label: Callable[[str], bool], value_name: str | None) -> Table | None:
     """Return a long table, whose rows each name their series, as a wide one. Return None for any other."""
     names = [str(name) for name in table.header[-1]]
     if len(names) < 2 or len(names) > 60 or any(is_label(name) for name in table.header[-3:].ravel()):
@@ -192,16 +212,23 @@ def _widened(table: Table, is_label: Callable[[str], bool]) -> Table | None:
     keys = [
         index
         for index, first in enumerate(firsts)
-        if any(map(is_label, first)) and (_LABEL_NAME.search(names[index]) or not is_numeric[index])
+        if any(map(is_label, first))
+        and (
+            _LABEL_NAME.search(names[index])
+            or not is_numeric[index]
+            or all(map(_IDENTIFIER.fullmatch, first))
+        )
     ]
     values = [index for index in range(len(names)) if is_numeric[index] and index not in keys]
+    values = [index for index in values if " ".join(names[index].lower().split()) == value_name] or values
     values = [index for index in values if _VALUE_NAME.search(names[index])] or values
     if not keys or not values:
         return None
     if len(values) > 1:
         raise InputError(
             f"{table.name} has a row for each date and series, but its values could be in "
-            f"{' or '.join(repr(names[index]) for index in values)}. Keep one of those columns."
+            f"{' or '.join(repr(names[index]) for index in values)}. Keep one of those columns, or for "
+            f"yields say columns={names[values[0]]!r} (--columns)."
         )
 
     return _pivoted(table, keys[0], values[0])

@@ -1,5 +1,6 @@
 """Cells of text become numbers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ _MARKS = pa.array([*_MISSING, *_RARER], pa.large_string())
 _USUAL_MARKS = pa.array(["", "NA", "ND", "."], pa.large_string())
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?$"
 _PLACEHOLDERS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
-_NULL = pa.scalar(None, pa.large_string())
+_NULL, _BLANK = pa.scalar(None, pa.large_string()), pa.scalar("", pa.large_string())
 
 
 class Numbers(NamedTuple):
@@ -24,8 +25,13 @@ class Numbers(NamedTuple):
     has_decimal_commas: bool
 
 
-def to_numbers(cells: pa.Array) -> Numbers:
-    """Return the numbers in trimmed cells."""
+def to_numbers(cells: pa.Array, missing: Sequence[str] = ()) -> Numbers:
+    """Return the numbers in trimmed cells. `missing` has more marks of a missing value, in lower case."""
+    if missing:
+        marks = pa.array(missing, pa.large_string())
+        numbers = to_numbers(pc.if_else(pc.is_in(pc.utf8_lower(cells), marks), _BLANK, cells))
+        numbers.values[np.isin(numbers.values, to_numbers(marks).values)] = np.nan
+        return numbers
     try:
         pointed = _with_points(cells)
         values = _cast(pc.if_else(pc.is_in(cells, _USUAL_MARKS), _NULL, pointed))

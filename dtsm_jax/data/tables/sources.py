@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import io
 import os
+import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -34,6 +35,21 @@ _SUFFIXES = {
     ".gz",
     ".zip",
 }
+_FOREIGN = {
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": ("a Stata file", "pandas.read_stata"),
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", "pandas.read_sas"),
+    rb"\$FL[23]": ("an SPSS file", "pandas.read_spss"),
+    rb"RD[XA][23]\n|X\n\0\0\0": ("an R data file", ""),
+    rb"MATLAB \d": ("a MATLAB file", ""),
+    rb"\x89HDF|CDF[\x01\x02]": ("an HDF5 or NetCDF file", ""),
+    rb"ARROW1|FEA1": ("a Feather file", "pandas.read_feather"),
+    rb"\x80[\x02-\x05]": ("a Python pickle", ""),
+    rb"SQLite format": ("an SQLite database", "pandas.read_sql"),
+    rb"%PDF-": ("a PDF document", ""),
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": ("an archive other than gzip or zip", ""),
+    rb"(?s)PK\x03\x04.{26}mimetypeapplication/vnd\.oasis": ("an OpenDocument file", ""),
+}
+"""How the files begin that are sound but not read here, what they are, and what reads them."""
 
 
 def listed(source: Any) -> list[Any]:
@@ -105,6 +121,12 @@ def _opening(path: Path) -> Iterator[None]:
 
 
 def _from_bytes(name: str, content: bytes, sheet: str | None, is_packed: bool = False) -> Iterator[Grid]:
+    for start, (kind, reader) in _FOREIGN.items():
+        if re.match(start, content[:100]):
+            advice = f", or pass the DataFrame from {reader}" * bool(reader)
+            raise InputError(
+                f"{name} is {kind}, which cannot be read here. Save the table as CSV or xlsx{advice}."
+            )
     if content.startswith(b"\x1f\x8b") and not is_packed:
         with _as_damage(name, "gzip file"):
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.most("unpacked bytes") + 1)
@@ -132,7 +154,11 @@ def _from_bytes(name: str, content: bytes, sheet: str | None, is_packed: bool = 
             )
         yield from grids
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old or password-protected workbook. Save it as xlsx or CSV.")
+        if "EncryptedPackage".encode("utf-16-le") in content:
+            raise InputError(f"{name} is protected by a password. Save it without one.")
+        with _as_damage(name, "or password-protected xls workbook"):
+            grids = read_workbook(name, content, sheet)
+        yield from grids
     elif content.startswith(b"PAR1"):
         with _as_damage(name, "Parquet file"):
             grid = from_frame(name, _read_parquet(name, content))

@@ -4,7 +4,6 @@ The splitting is done here, on the bytes, because titles and notes make the line
 refuse that or make a Python object of every cell.
 """
 
-import codecs
 import dataclasses
 import io
 import re
@@ -12,17 +11,13 @@ import re
 import numpy as np
 import pyarrow as pa
 
+from dtsm_jax.data.panel import Doubt
 from dtsm_jax.data.tables import limits
 from dtsm_jax.data.tables.dates import looks_like_date
+from dtsm_jax.data.tables.encodings import as_utf8
 from dtsm_jax.data.tables.grid import PADDING, Grid
 from dtsm_jax.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _SEPARATORS = (b"\t", b";", b",", b"|", b" ")
 _DATUM = re.compile(r"[-+(−]?\.?\d([\w./:+-]*|[\d.]*,\d+)\)? ?%?")
 _DETACHED = re.compile(rb"(?<=\d) (?=(?:m|mos?|months?|y|yrs?|years?)\b)", re.IGNORECASE)
@@ -32,9 +27,11 @@ _PIECE = 2**23
 
 def read_text(name: str, content: bytes) -> Grid:
     """Return the cells of a text file, in whichever encoding and with whichever separator."""
-    content, notes = _as_utf8(name, content)
+    content, notes = as_utf8(name, content)
     if re.match(rb"\s*<(!doctype|html|\?xml|head|body|table)", content[:200], re.IGNORECASE):
         raise InputError(f"{name} is a web page or XML, not a table. Download the data as CSV or xlsx.")
+    if re.match(rb'\s*(\[\s*)?\{\s*"', content[:200]):
+        raise InputError(f"{name} is JSON, not a table. Download the data as CSV, or pass a DataFrame.")
     if b"\n" not in content[:1_000_000]:
         content = content.replace(b"\r", b"\n")
     separator = _separator(content)
@@ -79,37 +76,8 @@ def _checked_end(grid: Grid) -> Grid:
     lengths = {len(row[-1].lstrip("-")) for row in above[1:]}
     if len(lengths) == 1 and len(last[-1]) < min(lengths) and last[-1][:1] in "0123456789":
         note = f"{grid.name} may be cut short: its last line ({last[0][:40]!r}) ends in {last[-1][:40]!r}."
-        return dataclasses.replace(grid, notes=(*grid.notes, note))
+        return dataclasses.replace(grid, notes=(*grid.notes, Doubt(note)))
     return grid
-
-
-def _as_utf8(name: str, content: bytes) -> tuple[bytes, tuple[str, ...]]:
-    encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:1000].count(0) > len(content[:1000]) / 3:
-        encoding = "utf-16-le" if content[1:1000:2].count(0) > content[:1000:2].count(0) else "utf-16-be"
-    notes: tuple[str, ...] = ()
-    try:
-        if encoding or not content.isascii():
-            content = _recoded(content, encoding or "utf-8-sig")
-    except UnicodeError:
-        if encoding:
-            raise InputError(
-                f"{name} is damaged: it is not valid {encoding.upper()}. Save it again."
-            ) from None
-        content = _recoded(content, "cp1252", errors="replace")
-        notes = ("Read the text as Windows-1252, because it is not UTF-8.",)
-    content = content.rstrip(b"\x1a\0")
-    if b"\0" in content:
-        raise InputError(f"{name} is damaged, or is not text, xlsx or Parquet. Save it as one of those.")
-    return content, notes
-
-
-def _recoded(content: bytes, encoding: str, errors: str = "strict") -> bytes:
-    """Return text as UTF-8. Decoded whole, it could take four bytes a character."""
-    pieces = (content[start : start + _PIECE] for start in range(0, len(content), _PIECE))
-    recoded = io.BytesIO()
-    recoded.writelines(text.encode() for text in codecs.iterdecode(pieces, encoding, errors))
-    return recoded.getvalue()
 
 
 def _separator(content: bytes) -> bytes:

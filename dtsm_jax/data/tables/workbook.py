@@ -18,7 +18,8 @@ def read_workbook(name: str, content: bytes, sheet: str | None) -> list[Grid]:
     """Return the named sheet, or every sheet that is not hidden."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    _require_small_sheets(name, zipfile.ZipFile(io.BytesIO(content)))
+    if content.startswith(b"PK"):  # The old format has no room for a very large sheet.
+        _require_small_sheets(name, zipfile.ZipFile(io.BytesIO(content)))
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     if sheet is not None and sheet not in book.sheet_names:
         raise InputError(
