@@ -101,3 +101,13 @@ def test_the_r2_of_futures_returns_in_the_data_and_in_small_samples(point, draw,
     assert (abs(found["mean"] - r2.mean(axis=0)) < MOST_ERRORS * stats.sem(r2) * np.sqrt(1.25)).all()
     inside = ((found["lower"].to_numpy() < r2) & (r2 < found["upper"].to_numpy())).mean(axis=0)
     np.testing.assert_allclose(inside, 0.5, atol=MOST_ERRORS * np.sqrt(0.25 / 500 + 0.25 / 2000))
+
+
+@pytest.mark.parametrize("days", [63], indirect=True)
+def test_small_samples_of_futures_have_measurement_errors(point):
+    """Errors that dwarf the factors make a return predictable, since it starts with minus today's error."""
+    noisy = dtsm.Economics(point.model, PARAMS | {"sigma_e": 100.0})
+    found = noisy.futures_predictability([12], n_simulations=2000)["mean"][:, "small_sample"]
+    n_months = np.count_nonzero(np.diff(DATES.month))
+    r2 = np.array([annual_r2(each) for each in np.random.default_rng(1).normal(size=(500, n_months, 6))])
+    assert (abs(found - r2.mean(axis=0)) < MOST_ERRORS * stats.sem(r2) * np.sqrt(1.25)).all()

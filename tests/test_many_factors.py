@@ -54,6 +54,13 @@ def test_as_many_maturities_as_dates_are_not_called_collinear():
     assert len(dtsm.JSZ(dtsm.YieldPanel(frame)).maturities) == 20
 
 
+def test_each_factor_needs_four_more_dates(jsz):
+    fewest, frame = {4: 24, 5: 28}[jsz.n_factors], jsz.panel.to_frame()
+    assert len(dtsm.JSZ(frame[-fewest:], jsz.n_factors).panel) == fewest
+    with pytest.raises(dtsm.InputError, match=f"at least {fewest} complete dates"):
+        dtsm.JSZ(frame[1 - fewest :], jsz.n_factors)
+
+
 @pytest.mark.parametrize("frequency", by_hand.MONTHS)
 def test_the_likelihood_with_macro_factors(frequency):
     model = with_macro(frequency)
@@ -78,6 +85,16 @@ def test_macro_factors_move_expectations_and_not_prices():
     np.testing.assert_allclose(
         (noisy - exact).std("draw"), AFNS_PARAMS["sigma_e"], rtol=MOST_ERRORS / np.sqrt(2 * 4000)
     )
+
+
+def test_returns_are_regressed_on_the_means_of_latent_factors():
+    model = with_macro("quarterly")
+    point, frame = dtsm.Economics(model, AFNS_PARAMS), model.panel.to_frame()
+    factors = means(point.factor_paths()).to_numpy()
+    sold = states(factors[4:]) @ by_hand.afns(model, AFNS_PARAMS).rate(0, 48)
+    expected = by_hand.ols(5 * frame[60][:-4] - 4 * sold - frame[12][:-4], factors[:-4]).rsquared
+    table = point.return_predictability([60], n_simulations=2)
+    assert table.loc[(60, "data"), "mean"] == pytest.approx(expected)
 
 
 def test_predictive_yields_know_only_the_dates_before():

@@ -192,11 +192,11 @@ def test_forecast_errors_have_their_size_and_leave_the_factors_alone(jsz, point)
     assert_close(some, noisy.sel(maturity=[12, 60]))
 
 
-@pytest.mark.parametrize("has_errors", [False, True])
-def test_forecast_correlations(has_errors, jsz, point, draw, state):
-    covariance, pairs = predictive(jsz, draw, state, 3, has_errors)[1], np.triu_indices(6, 1)
+@pytest.mark.parametrize(("horizon", "has_errors"), [(3, False), (3, True), (36, True)])
+def test_forecast_correlations(horizon, has_errors, jsz, point, draw, state):
+    covariance, pairs = predictive(jsz, draw, state, horizon, has_errors)[1], np.triu_indices(6, 1)
     exact = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
-    found = point.forecast_correlations(3, measurement_errors=has_errors).to_numpy()
+    found = point.forecast_correlations(horizon, measurement_errors=has_errors).to_numpy()
     np.testing.assert_allclose(
         np.arctanh(found[pairs]), np.arctanh(exact[pairs]), atol=MOST_ERRORS / np.sqrt(4000)
     )
