@@ -291,8 +291,9 @@ BAD_YIELDS = {
 
 @pytest.mark.parametrize("message", BAD_YIELDS)
 def test_bad_yields_are_refused(message, panel):
+    frame = BAD_YIELDS[message](panel.to_frame())
     with pytest.raises(dtsm.InputError, match=message):
-        dtsm.JSZ(dtsm.YieldPanel(BAD_YIELDS[message](panel.to_frame())))
+        dtsm.JSZ(dtsm.YieldPanel(frame), maturities=list(frame))
 
 
 def test_factors_without_shocks_are_refused(panel):
