@@ -97,6 +97,14 @@ def test_returns_are_regressed_on_the_means_of_latent_factors():
     assert table.loc[(60, "data"), "mean"] == pytest.approx(expected)
 
 
+def test_simulated_macro_series_are_centred_on_the_datas_means():
+    model, count = with_macro("quarterly"), 900
+    macro, draw = model.simulate(AFNS_PARAMS, count, with_macro=True)[1], by_hand.afns(model, AFNS_PARAMS)
+    long_run = np.linalg.solve(np.eye(5) - AFNS_PARAMS["transition"], draw.sigma)
+    errors = np.linalg.norm(long_run[3:], axis=1) / np.sqrt(count)
+    assert (abs(macro.mean() - model.macro.mean()) < MOST_ERRORS * errors).all()
+
+
 def test_predictive_yields_know_only_the_dates_before():
     model, count = with_macro("quarterly"), 500
     posterior = xr.Dataset(
