@@ -26,7 +26,7 @@ def with_header(*labels, **options):
     {
         "GOV.CAN.2YR.YLD": 24, "gov.10.Y": 120, "B.U2.5Y": 60, "S.1311.10Y": 120, "YLD.0.5Y": 6,
         "zc.2.5y": 30,
-        "X3.Mo": 3, "y2.5y": 30, ".5y": 6, "0_25Y": 3, "yield_1_10y": 120, "2,5 Jahre": 30, "F17 - 2 yrs": 24,
+        "X3.Mo": 3, "y2.5y": 30, ".5y": 6, "0_25Y": 3, "2,5 Jahre": 30, "F17 - 2 yrs": 24,
         "91-day": 3, "364D": 12, "180 days": 6, "3月": 3, "6个月": 6, "3ヶ月": 3, "6개월": 6, "10년": 120,
         "\uff11\uff10年": 120, "THREEFY0250.B": 30, "10-year, 5-day week": 120, "GDBR10 Index": 120,
     }.items(),
@@ -38,7 +38,17 @@ def test_labels_that_name_a_maturity(label, months):
 @pytest.mark.parametrize(
     "label",
     [
-        *("1-3 years", "3 to 5 year", "AVG.5YTO10Y", "GOV.OVER.10Y", "10Y+", ">10y", "1~3년", "7y and over"),
+        *(
+            "1_3Y",
+            "1-3 years",
+            "3 to 5 year",
+            "AVG.5YTO10Y",
+            "GOV.OVER.10Y",
+            "10Y+",
+            ">10y",
+            "1~3년",
+            "7y and over",
+        ),
         *("5y5y", "10y term premium", "TP_10y", "10y risk-neutral", "5y forward", "5y swap", "5y TIPS", "0d"),
         *("DTB3", "DFII10", "THREEFYTP1000.B", "ACMRNY05", "13 weeks bank discount", "회사채(3년)"),
     ],
@@ -51,6 +61,27 @@ def test_columns_that_are_no_nominal_yield_are_left_out_by_name(label):
 
 def test_the_header_of_a_column_that_is_left_out_says_nothing_of_the_others():
     assert read("date,zero 5y,par 5y\n2020-01,4,5\n").to_frame().to_numpy().tolist() == [[4]]
+
+
+def test_a_long_table_is_read_by_the_name_of_its_values():
+    text = "date,tenor,par,forward rate,zero,discount factor\n2020-01,1y,4,6,3,0.96\n"
+    for name, expected in {
+        "zero": 3,
+        "par": 200 * np.log(1.02),
+        "discount factor": -100 * np.log(0.96),
+    }.items():
+        assert read(text, columns=name).to_frame()[12].item() == pytest.approx(expected)
+    for options, message in (({}, "holds forward rates"), ({"columns": "spot"}, "named 'spot'")):
+        with pytest.raises(dtsm.InputError, match=message):
+            read(text, **options)
+
+
+@pytest.mark.parametrize(
+    "title", ["Yield curve: forward rates", "Term premia from a yield curve", "Bond spreads"]
+)
+def test_a_title_that_names_another_quantity(title):
+    with pytest.raises(dtsm.InputError, match="not yields"):
+        read(f"{title}\ndate,5y\n2020-01,2\n")
 
 
 def test_a_groups_name_covers_its_columns():
@@ -91,6 +122,8 @@ def test_discount_factors():
         assert_same(dtsm.read_yields(face * prices, kind="discount"), zero)
         with pytest.raises(dtsm.InputError, match="look like discount factors"):
             dtsm.read_yields(face * prices)
+    with pytest.raises(dtsm.InputError, match="look like discount factors"):
+        dtsm.read_yields(prices.iloc[:, [1, -1]])
     assert "rounding" in dtsm.read_yields(prices.round(3), kind="discount").doubts[0]
     with pytest.raises(dtsm.InputError, match="cannot be a discount factor"):
         dtsm.read_yields(zero, kind="discount")
@@ -185,6 +218,7 @@ def test_an_assumption_is_a_doubt_when_it_matters():
     (doubt,) = dtsm.read_yields(frame).doubts
     assert "kind='par'" in doubt
     assert float(doubt.split("about ")[1].split()[0]) == pytest.approx(100 * shift.max(axis=None), abs=2)
+    assert dtsm.read_yields([frame[[months]].add_suffix("m") for months in frame]).doubts == (doubt,)
     assert "annual" in read("Zero-coupon yields\n" + frame.to_csv()).doubts[0]
     assert not dtsm.read_yields(frame, kind="zero").doubts
     assert not dtsm.read_yields(dtsm.read_yields(frame).to_frame()).doubts
@@ -226,6 +260,7 @@ def test_a_refusal_names_the_true_cause():
     made_up().add_prefix("y").to_stata(stata)
     for content, message in (
         (stata.getvalue(), "is a Stata file"),
+        (b'Date,"1 Mo","2 Mo"', "a header but no rows"),
         (b"%PDF-1.7 \xe2\xe3\0", "is a PDF"),
         (b'{"observations": []}', "is JSON"),
         (workbook(a=[["Read me"]], b=[["x"]], c=[["y"]], d=[["date", name], ["2020-01", 4]]), f"'d'.*{name}"),

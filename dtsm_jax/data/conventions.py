@@ -30,8 +30,11 @@ _OTHER_CURVES = {
     "inflation": r"inflation (?:spot )?curve|break-?even",
     "forward": r"forward (?:curve|rate)|远期",
     "term premium": r"term[ _-]?premi",
+    "spread": r"spreads\b",
 }
-_SAYS_YIELDS = re.compile(r"yield|(?<!inflation )spot|zero(?![- ]coupon (?:forward|inflation|term))")
+_SAYS_YIELDS = re.compile(
+    r"yield(?! curve| spread)|(?<!inflation )spot|zero(?![- ]coupon (?:forward|inflation|term|yield curve))"
+)
 
 
 class Convention(NamedTuple):
@@ -93,7 +96,7 @@ def reading_of(table: Table, column: Column, title: str, request: Request) -> Re
             DISCOUNT.search(f"{table.name.lower()}\n{title}".replace("df", "")) and "yield" not in title
         )
         kind = "zero" if isinstance(column.key, str) else kind_in_header(column)
-        if is_discount and kind != "par" and not isinstance(column.key, str):
+        if is_discount and not kind and not table.value_name:
             kind = "discount"
         kind = kind or next((each for each, words in _KIND_WORDS.items() if re.search(words, title)), None)
         named = [each for each, words in _COMPOUNDING_WORDS.items() if re.search(words, title)]
@@ -130,12 +133,17 @@ def described(reading: Reading, frames: Sequence[pd.DataFrame]) -> str:
         )
     if not assumed:
         return note
-    highest = max(np.nanmax(np.abs(frame.to_numpy()), initial=0) for frame in frames)
+    frame = (
+        frames[0]
+        if len(frames) == 1
+        else pd.concat(_distinct(each) for each in frames).groupby(level=0).first()
+    )
+    highest = np.nanmax(np.abs(frame.to_numpy()), initial=0)
     if assumed == "compounding":
         shift = curves.to_continuous(highest, compounding) - curves.to_continuous(highest, "annual")
         other, confirming = "compound annually (compounding='annual')", f"compounding={compounding!r}"
     else:
-        shift = max(curves.coupon_effect(frame, compounding) for frame in frames)
+        shift = curves.coupon_effect(frame, compounding)
         other, confirming = "are yields of coupon bonds (kind='par', --kind par)", "kind='zero'"
     if shift <= MATERIAL:
         return f"{note} If they {other}, it makes little difference."
@@ -143,6 +151,10 @@ def described(reading: Reading, frames: Sequence[pd.DataFrame]) -> str:
         f"{note} If they {other}, they are off by up to about {100 * shift:.0f} basis points. Pass "
         f"{confirming} to confirm this reading."
     )
+
+
+def _distinct(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.loc[:, ~frame.columns.duplicated()]
 
 
 def from_discount_factors(frame: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:
@@ -173,14 +185,16 @@ def from_discount_factors(frame: pd.DataFrame, name: str, notes: list[str]) -> p
 
 def require_no_prices(frame: pd.DataFrame, name: str) -> None:
     """Refuse unmarked numbers that start from 1, or 100, at maturity zero and fall away from it."""
-    values = frame.sort_index(axis=1).to_numpy()[:: max(len(frame) // 200, 1)]
-    months, values = np.sort(frame.columns.to_numpy(float)), values[np.isfinite(values[:, :3]).all(axis=1)]
-    if len(set(months[:3])) < 3 or len(values) < 2 or not (values[:, :3] > 0).all():
+    sample = _distinct(frame.iloc[:: max(len(frame) // 200, 1)]).sort_index(axis=1).iloc[:, :3].dropna()
+    years, values = sample.columns.to_numpy(float) / 12, sample.to_numpy()
+    if min(values.shape) < 2 or not (values > 0).all():
         return
-    logs = np.log(values[:, :3] / (100 if values[0, 0] > 50 else 1))
-    at_zero = logs[:, 0] - months[0] * (logs[:, 1] - logs[:, 0]) / (months[1] - months[0])
-    starts_at_one = np.quantile(np.abs(at_zero), 0.9) < 0.005 + 0.01 * (months[0] / 12) ** 2
-    if starts_at_one and logs.any() and np.median(logs[:, 2] - logs[:, 0]) < 0.05:
+    logs = np.log(values / (100 if values[0, 0] > 50 else 1))
+    at_zero = np.quantile(
+        np.abs(logs[:, 0] - years[0] * (logs[:, 1] - logs[:, 0]) / (years[1] - years[0])), 0.9
+    )
+    falls = np.mean(logs[:, -1] < logs[:, 0]) > 0.9 and at_zero < 0.01 + 0.02 * years[0]
+    if falls or (len(years) > 2 and logs.any() and at_zero < 0.005 + 0.005 * years[0]):
         raise InputError(
             f"The numbers in {name} look like discount factors. Say kind='discount' (--kind discount) to "
             "convert them, or kind='zero' if they are yields."

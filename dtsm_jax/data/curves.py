@@ -1,5 +1,6 @@
 """Turn other descriptions of a yield curve into continuously compounded zero-coupon yields, in percent."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -53,11 +54,13 @@ def bootstrap(par: pd.DataFrame, months: Sequence[float], compounding: str) -> p
     """
     quoted, wanted, values = np.array(par.columns, dtype=float), np.array(months, dtype=float), par.to_numpy()
     zero = np.full((len(par), len(wanted)), np.nan)
-    alike: dict[bytes, list[int]] = {}
-    for row, has in enumerate(~np.isnan(values)):
-        alike.setdefault(has.tobytes(), []).append(row)
-    for pattern, group in alike.items():
-        has, rows = np.frombuffer(pattern, bool), np.array(group)
+    is_there = ~np.isnan(values)
+    starts = np.flatnonzero(np.r_[len(par) > 0, (is_there[1:] != is_there[:-1]).any(axis=1)])
+    alike: dict[bytes, list[np.ndarray]] = {}
+    for start, stop in itertools.pairwise([*starts, len(par)]):
+        alike.setdefault(is_there[start].tobytes(), []).append(np.arange(start, stop))
+    for pattern, runs in alike.items():
+        has, rows = np.frombuffer(pattern, bool), np.concatenate(runs)
         if has.any():
             is_known = (
                 (wanted >= quoted[has][0]) & (wanted <= quoted[has][-1]) & ~np.isin(wanted, quoted[~has])

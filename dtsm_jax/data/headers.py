@@ -21,7 +21,7 @@ REAL = re.compile(
 DISCOUNT = re.compile(
     r"discount[ _-]?(?:factor|function)|(?:zero|discount)[\w -]{0,15}price|(?<![a-z])df(?![a-z])"
 )
-_OTHER_MARKET = re.compile(
+OTHER_MARKET = re.compile(
     r"swap|corporate|bank bill|libor|euribor|mortgage|deposit|commercial paper"
     r"|(?<![a-z])(?:ois|cds?|cp)(?![a-z])|회사채|통안|산금채|국민주택"
 )
@@ -60,9 +60,15 @@ def read_header(table: Table, request: Request) -> tuple[list[Column], list[str]
     words = _own_words(table, best)
     if request.columns:
         return _as_requested(table, request, labels, words)
-    if not _worth(labels)[0] or request.value_column:
+    _require_values(table, request)
+    if not _worth(labels)[0] or (request.value_column and not table.value_name):
         if found := _of_one_maturity(table, request.value_column):
             return found
+        if request.value_column:
+            raise NoTableError(
+                f"{table.name} is not a table of one maturity with the column {request.value_column!r}. Its "
+                f"header is {quoted(titles, 12)}. Give each column its maturity, as in columns='long=10y'."
+            )
         if not _worth(labels)[0]:
             raise _no_yields(table, table.header[-1], {})
 
@@ -100,6 +106,18 @@ def read_header(table: Table, request: Request) -> tuple[list[Column], list[str]
     return _with_publisher(table, columns), notes
 
 
+def _require_values(table: Table, request: Request) -> None:
+    """Refuse a long table whose values are not those asked for, or are not yields."""
+    name = plain_name(table.value_name)
+    if name and request.value_column not in (None, name):
+        raise NoTableError(f"{table.name} has no column of numbers named {request.value_column!r}.")
+    if not request.value_column and (holds := other_quantity(name)):
+        raise NoTableError(
+            f"The column {table.value_name!r} of {table.name} holds {holds}. Name the column of yields with "
+            "columns= (--columns)."
+        )
+
+
 def titles_of(table: Table) -> str:
     """Return the names of the file and the sheet, and the text around the table, in lower case."""
     return f"{table.name}\n{table.context}".lower()
@@ -108,6 +126,10 @@ def titles_of(table: Table) -> str:
 def own_context(table: Table, columns: Sequence[Column]) -> str:
     """Return the text around a table in lower case, without the headers of the columns that are left out."""
     context, places = table.context, [each.place for each in columns]
+    if table.value_name:  # A long table's header also names the values that are not used.
+        names = table.corner[0], table.value_name
+        titles = [line for line in context.split("\n") if not all(name in line for name in names)]
+        return "\n".join([*titles, *names]).lower()
     for row in table.header[-3:]:
         if row[places].any():
             context = context.replace(" ".join(filter(None, row)), " ".join(row[places]))
@@ -130,7 +152,7 @@ def _worth(labels: list[Label | None]) -> tuple[bool, bool, int, bool]:
 
 def _own_words(table: Table, best: int) -> list[str]:
     """Return each column's header, with the nearby rows that tell columns apart, such as groups' names."""
-    rows = [table.header[best]]
+    rows = [table.header[best], np.full(table.header.shape[1], table.value_name, object)]
     for index in range(max(best - 8, 0), len(table.header)):
         row = table.header[index]
         filled = np.flatnonzero(row != "")
@@ -152,7 +174,7 @@ def _other_curves(columns: list[Column]) -> dict[int, str]:
     unknown = [each for each in columns if not each.publisher and not isinstance(each.key, str)]
     leave_out({each.place: holds for each in unknown if (holds := other_quantity(each.words))})
     leave_out({each.place: "real yields" for each in columns if each.is_real})
-    leave_out({each.place: "rates of another market" for each in unknown if _OTHER_MARKET.search(each.words)})
+    leave_out({each.place: "rates of another market" for each in unknown if OTHER_MARKET.search(each.words)})
     for words, holds in ((DISCOUNT, "discount factors"), (_PAR, "par yields")):
         marked = {each.place: each.key for each in unknown if words.search(each.words)}
         others = {each.key for each in columns if each.place not in marked | reasons}

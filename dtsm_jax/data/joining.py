@@ -50,6 +50,9 @@ def join(parts: Sequence[Named]) -> tuple[pd.DataFrame, list[str]]:
                 hint += ", or choose among the columns with columns= (--columns)" * (
                     other == name and not frame.columns.is_unique
                 )
+                hint += ". If the rows are of several curves, keep those of one" * bool(
+                    other == name and frame.index.duplicated().mean() > 0.4
+                )
                 raise InputError(
                     f"The {key if isinstance(key, str) else label(key)} value for {date:%Y-%m-%d} is given "
                     f"twice, as {earlier} and {values[index]:g} in {name}. Remove one of them{hint}."

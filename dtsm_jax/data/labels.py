@@ -21,7 +21,7 @@ _BARE = re.compile(
 )
 _RANGE = re.compile(
     rf"(?<![a-z\d])\d{{1,3}}(?:[.,]\d+)?(?:[\s_.-]*{_UNIT}?[\s_.]*(?:to|bis|à|and|~|〜|至)[\s_.]*"
-    rf"| ?[-–/] ?)\d+(?:[.,]\d+)?[\s_.-]*{_UNIT}(?![a-z])"
+    rf"| ?[-–/_] ?)\d+(?:[.,]\d+)?[\s_.-]*{_UNIT}(?![a-z])"
     rf"|(?:(?<![a-z])(?:over|under|above|below|up to|(?:more|less) than|über|plus de)|[<>≤≥]=?)[\s_.]*\d"
     rf"|\d[\s_.-]*{_UNIT} ?(?:\+|plus|以上|以下|이상"
     rf"|(?:and|or) (?:over|more|above|longer|less))|\d\+ ?{_UNIT}"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dtsm_jax.data import conventions, curves, periods, units, zeros
 from dtsm_jax.data.conventions import Convention, Reading
-from dtsm_jax.data.headers import Column, own_context, quoted, read_header, titles_of
+from dtsm_jax.data.headers import OTHER_MARKET, Column, own_context, quoted, read_header, titles_of
 from dtsm_jax.data.joining import Named, join
 from dtsm_jax.data.labels import is_label
 from dtsm_jax.data.maturities import describe
@@ -55,8 +55,9 @@ def read_quotes(source: sources.Source, request: Request, notes: list[str]) -> l
         if request.missing is None and not quotes.is_computed and quotes.reading:
             _drop_placeholders(quotes, request, notes)
         if quotes.reading:
-            rows = np.flatnonzero(request.window.holds(quotes.frame.index.to_numpy(), quotes.spacing))
-            readings.setdefault(quotes.reading, []).append(quotes.frame.iloc[rows[:: len(rows) // 100 + 1]])
+            is_wanted = request.window.holds(quotes.frame.index.to_numpy(), quotes.spacing)
+            frame = quotes.frame if is_wanted.all() else quotes.frame.loc[is_wanted]
+            readings.setdefault(quotes.reading, []).append(frame)
     notes += [conventions.described(reading, frames) for reading, frames in readings.items()]
     return yields
 
@@ -153,13 +154,18 @@ def _of_one_curve(
 def _quotes(table: Table, columns: list[Column], request: Request, notes: list[str]) -> Iterator[Quotes]:
     """Yield a table's yields, by convention, and then its parameters if they are needed."""
     if any(each.publisher and each.publisher.kind == "zero" for each in columns) and not request.columns:
-        columns = [each for each in columns if not each.publisher or each.publisher.kind == "zero"]
+        others = [each for each in columns if each.publisher and each.publisher.kind != "zero"]
+        if others:
+            columns = [each for each in columns if each not in others]
+            notes.append(f"Left out {quoted([each.title for each in others], 3)}, beside zero-coupon yields.")
     tenors = {each.key for each in columns if not isinstance(each.key, str)}
     if tenors and tenors >= set(request.maturities or ()):
         columns = [each for each in columns if each.key in tenors]
 
     groups: dict[tuple, list[Column]] = {}
     title = own_context(table, columns)
+    if not columns[0].publisher and (market := OTHER_MARKET.search(title)):
+        notes.append(f"{table.name} mentions {market[0]!r}. Its rates may not be those of government bonds.")
     for column in columns:
         named = None if column.publisher else conventions.kind_in_header(column)
         groups.setdefault((isinstance(column.key, str), column.publisher, named), []).append(column)

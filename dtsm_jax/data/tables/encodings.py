@@ -19,6 +19,7 @@ _TELLING_WORDS = {
     "cp949": r"\d ?(?:년|개월)|일자|날짜|만기",
     "gb18030": r"\d ?个?[年月]|日期|期限",
     "cp950": r"\d ?個?[年月]|日期|期限",
+    "euc_jp": r"\d ?[年月]|日付|基準日|利回",
     "cp1251": r"(?i)дата|\d (?:лет|год|мес)",
 }
 """A header is too short for statistics to tell its encoding, but words like these do."""
@@ -65,7 +66,7 @@ def _code_page(content: bytes) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=[*_TELLING_WORDS, "euc_jp", "cp1252", "cp1253", "cp874"]).best()
+    best = from_bytes(sample, cp_isolation=[*_TELLING_WORDS, "cp1252", "cp1253", "cp874"]).best()
     return best.encoding if best else "cp1252"
 
 

@@ -46,6 +46,7 @@ class Table:
         corner: What stands before the series in each of those rows, such as "years:".
         context: All the text above and below the data.
         cells: Gives the cells of some series, row by row.
+        value_name: The header of the column that a long table's values come from.
     """
 
     name: str
@@ -56,6 +57,7 @@ class Table:
     context: str
     cells: Callable[[Sequence[int]], pa.Array]
     notes: list[str]
+    value_name: str = ""
 
     def numbers(self, series: Sequence[int], missing: Sequence[str] = ()) -> Numbers:
         """Return the values of some series, by row and series."""
@@ -106,7 +108,9 @@ def find_table(
 
 def _orient(grid: Grid, is_label: Callable[[str], bool]) -> tuple[Grid, int, pa.Array]:
     """Return the grid with its dates running down, and their column and cells."""
-    down, across = _date_counts(grid), _date_counts(grid.transposed(), 40)
+    down = _date_counts(grid)
+    is_upright = down.max(initial=0) >= min(grid.shape[1], _SAMPLE)
+    across = np.zeros(0, int) if is_upright else _date_counts(grid.transposed(), 40)
     for row in np.flatnonzero(across > 1) if down.any() else ():  # Such as each series' date of publication.
         cells = grid.text([row], range(min(grid.shape[1], _MOST_TITLE_ROWS)))[0]
         if len(set(filter(looks_like_date, cells))) == 1 or _ABOUT_THE_FILE.search(cells[0]):
@@ -128,7 +132,8 @@ def _orient(grid: Grid, is_label: Callable[[str], bool]) -> tuple[Grid, int, pa.
     filled = [row for row in grid.text(rows[-5:], range(min(grid.shape[1], _SEARCHED))) if row.any()]
     last = filled[-1] if filled else [""]
     has_yields = any(re.fullmatch(r"-?\d+[.,]\d{2,}", cell) for cell in last)
-    if re.search(r"(?i)date|period|^$", last[0]) and any(map(is_label, last[1:])) and not has_yields:
+    is_header = any(map(is_label, last[1:])) and not last[0] and not has_yields
+    if is_header or re.match(r"(?i)(\w+[ _])?(dates?|datum|period)\b|日期|日付|基準日|일자", last[0]):
         raise NoTableError(f"{grid.name} has a header but no rows of data. Download or save it again.")
     raise NoTableError(
         f"{grid.name} has no column or row of dates. Write dates like 1990-01-31, 1990-01 or 1990Q1."
@@ -263,5 +268,6 @@ def _pivoted(table: Table, key: int, value: int) -> Table:
         dates=distinct.get_level_values(0).to_numpy().astype("datetime64[D]"),
         header=np.array([list(labels)], dtype=object),
         corner=[str(table.header[-1, key])],
+        value_name=str(table.header[-1, value]),
         cells=lambda chosen: flat.take(place[:, list(chosen)].ravel()),
     )

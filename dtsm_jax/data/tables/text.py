@@ -7,6 +7,7 @@ refuse that or make a Python object of every cell.
 import dataclasses
 import io
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +23,7 @@ _SEPARATORS = (b"\t", b";", b",", b"|", b" ")
 _DATUM = re.compile(r"[-+(−]?\.?\d([\w./:+-]*|[\d.]*,\d+)\)? ?%?")
 _DETACHED = re.compile(rb"(?<=\d) (?=(?:m|mos?|months?|y|yrs?|years?)\b)", re.IGNORECASE)
 _NEWLINE, _QUOTE = b'\n"'
-_PIECE = 2**23
+_PIECE, _CACHED = 2**23, 2**17
 
 
 def read_text(name: str, content: bytes) -> Grid:
@@ -36,19 +37,21 @@ def read_text(name: str, content: bytes) -> Grid:
         content = content.replace(b"\r", b"\n")
     separator = _separator(content)
     if len(content) > limits.most("rows"):
-        limits.require_within("rows", content.count(b"\n"), name)
+        limits.require_within("rows", _count(content, b"\n"), name)
     if separator == b" ":
         content = _single_spaced(content)
-    if len(content) > limits.most("cells"):
+    if len(content) > limits.most("cells") and _count(content, separator) > limits.most("cells") / 2:
         widest = max(line.count(separator) for line in io.BytesIO(content)) + 1
         limits.require_shape(content.count(b"\n"), widest, name)
 
     content += b"\n"
     codes = np.frombuffer(content, np.uint8)
-    is_end = codes == separator[0]
-    is_end |= codes == _NEWLINE
-    ends = np.flatnonzero(is_end)
-    del is_end
+    ends = np.concatenate(
+        [
+            np.flatnonzero((piece == separator[0]) | (piece == _NEWLINE)) + start
+            for start, piece in _pieces(content)
+        ]
+    )
     if b'"' in content:
         ends = ends[~_is_quoted(name, content, ends, separator)]
 
@@ -60,6 +63,17 @@ def read_text(name: str, content: bytes) -> Grid:
     grid = Grid(name, cells, edges, padding + separator.decode(), separator != b" ", notes=notes)
     limits.require_shape(*grid.shape, name)
     return grid if content.endswith(b"\n\n") else _checked_end(grid)
+
+
+def _pieces(content: bytes) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the bytes in pieces that fit the processor's cache, each with its position."""
+    codes = np.frombuffer(content, np.uint8)
+    for start in range(0, len(codes), _CACHED):
+        yield start, codes[start : start + _CACHED]
+
+
+def _count(content: bytes, byte: bytes) -> int:
+    return sum(int(np.count_nonzero(piece == byte[0])) for _, piece in _pieces(content))
 
 
 def _checked_end(grid: Grid) -> Grid:
