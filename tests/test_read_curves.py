@@ -84,6 +84,12 @@ def test_a_title_that_names_another_quantity(title):
         read(f"{title}\ndate,5y\n2020-01,2\n")
 
 
+def test_dates_in_a_far_column_and_units_under_a_long_tables_header():
+    frame = pd.DataFrame({f"{years}y": [4.0, 4.1, 4.2] for years in range(1, 21)})
+    assert read(frame.assign(date=made_up().index[:3]).to_csv(index=False)).to_frame().shape == (3, 20)
+    assert read("date,tenor,bonds,yield\n-,-,-,%\n2020-01,1y,17,4\n").to_frame()[12].item() == 4
+
+
 def test_a_groups_name_covers_its_columns():
     text = ",Yields,,Forward rates,\ndate,1y,5y,1y,5y\n2020-01,4,5,6,7\n"
     assert read(text).to_frame().to_numpy().tolist() == [[4, 5]]
@@ -93,6 +99,7 @@ def test_a_groups_name_covers_its_columns():
     ("labels", "months", "is_doubt"),
     [
         ((30, 90, 180, 365), [1, 3, 6, 12], False),
+        ((30, 365, "1,095", "1.825"), [1, 12, 36, 60], False),
         ((28, 91, 182, 364), [1, 3, 6, 12], False),
         ((1, 30, 720, 1800, 3600), [1, 24, 60, 120], False),
         ((30, 90, 180, 360), [1, 3, 6, 12], True),

@@ -25,6 +25,7 @@ OTHER_MARKET = re.compile(
     r"swap|corporate|bank bill|libor|euribor|mortgage|deposit|commercial paper"
     r"|(?<![a-z])(?:ois|cds?|cp)(?![a-z])|회사채|통안|산금채|국민주택"
 )
+_FRACTION = re.compile(r"0[.,]\d")
 _PAR = re.compile(r"(?<![a-z])par(?![a-z])")
 _VALUE_NAMES = (r"yield|yld|ytm|rate", r"(?:obs_)?value", r"(?:px_)?last|close|price")
 """In a file of one maturity, the first of these to name a column is taken."""
@@ -58,6 +59,9 @@ def read_header(table: Table, request: Request) -> tuple[list[Column], list[str]
     best = max(range(len(rows)), key=lambda index: (_worth(rows[index]), index))
     labels, titles = rows[best], [" ".join(cell.split())[:200] for cell in table.header[best]]
     words = _own_words(table, best)
+    if any(each and each.is_bare and float(each.key or 0) >= 360 for each in labels):  # Days, such as 1,095.
+        plain = [re.sub(r"^([1-9]\d?)[., ](\d{3})$", r"\1\2", title) for title in titles]
+        labels = [read_label(title) for title in plain] if not any(map(_FRACTION.match, plain)) else labels
     if request.columns:
         return _as_requested(table, request, labels, words)
     _require_values(table, request)

@@ -75,7 +75,11 @@ def to_periods(
     if frequency not in PERIOD_CODES or spacing == frequency:
         return frame.set_axis(period_ends(frame.index, frequency)), []
     period, dates, values = frequency.removesuffix("ly"), frame.index.to_numpy(), frame.to_numpy()
-    numbers = _period_numbers(dates, frequency)
+    months = np.arange(
+        dates[0].astype("datetime64[M]"), dates[-1].astype("datetime64[M]") + np.timedelta64(1, "M")
+    )
+    counts = np.diff(np.searchsorted(dates, months.astype(dates.dtype)), append=len(dates))
+    numbers = np.repeat(_period_numbers(months, frequency), counts)  # Quicker than each date's own month.
     last = np.flatnonzero(np.diff(numbers, append=numbers[-1] + 1))
     ends = period_ends(frame.index[last], frequency)
     if aggregate == "mean":
@@ -109,8 +113,12 @@ def to_periods(
 
 def is_unfinished(last: pd.Timestamp, spacing: str, frequency: str) -> bool:
     """Return whether more rows could follow `last` in its period. Holidays are not known, weekends are."""
-    step = pd.offsets.BDay() if spacing == "daily" else pd.Timedelta(days=7)
-    return frequency in PERIOD_CODES and last + step <= period_ends(pd.DatetimeIndex([last]), frequency)[0]
+    day = last.to_datetime64().astype("datetime64[D]")
+    following = (
+        np.busday_offset(day, 1, roll="backward") if spacing == "daily" else day + np.timedelta64(7, "D")
+    )
+    this, next_one = _period_numbers(np.array([day, following]), frequency)
+    return frequency in PERIOD_CODES and bool(this == next_one)
 
 
 def _period_numbers(dates: np.ndarray, frequency: str) -> np.ndarray:

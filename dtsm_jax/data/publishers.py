@@ -46,6 +46,7 @@ _AVERAGES = (
 _TENOR = r"(?:(?P<months>\d+)mo?|(?P<years>\d+))"
 _TICKER_TENOR = r"(?:(?P<months>\d\d?)m|(?P<years>\d\d?)(?:yr?)?)"
 _H15_TENOR = r"(?:m(?P<months>\d\d)|y(?P<years>\d\d))"
+_XML_TENOR = r"(?:(?P<months>\d+(?:_5)?) ?month|(?P<years>\d+) ?year)"
 _ECB_TENOR = r"(?:(?P<years>\d+)y)?(?:(?P<months>\d+)m)?\)?$"
 _BBSIS = r"^bbsis\.\w\.i\."
 _PAYING_ANNUALLY = (
@@ -87,11 +88,12 @@ PUBLISHERS = (
               source=_FAQ),
     Publisher("H.15", code=r"\brif[ls]\w+\.\w+$", holds="other interest rates"),
     Publisher(_TREASURY, "par", "semiannual",
-              code=r"^(?:\w:)?bc_(?:(?P<months>\d+(?:_5)?)month|(?P<years>\d+)year)$", source=_FAQ),
-    Publisher(_TREASURY, code=r"^(?:\w:)?bc_30yeardisplay$", holds="a copy for display"),
+              code=rf"^(?:\w:)?bc[ _]{_XML_TENOR}$", source=_FAQ),
+    Publisher(_TREASURY, code=r"^(?:\w:)?bc[ _]30 ?year ?display$", holds="a copy for display"),
     Publisher(_TREASURY, "par", "semiannual", code=r"^(?:\w:)?tc_(?P<years>\d+)year$", is_real=True,
               source=_FAQ),
-    Publisher("CRSP's Fama-Bliss bonds", "zero", units=None, code=r"^(?P<number>20000(?:4[7-9]|5[01]))$",
+    Publisher("CRSP's Fama-Bliss bonds", "zero", units=None,
+              code=r"^(?P<number>20000(?:4[7-9]|5[01]))(?:\.0)?$",
               numbered=tuple((str(2000046 + years), 12 * years) for years in range(1, 6)),
               source="CRSP's guide to its Treasury database"),
 

@@ -196,7 +196,7 @@ def _quotes(table: Table, columns: list[Column], request: Request, notes: list[s
             frame = conventions.from_discount_factors(frame, table.name, notes)
             yield Quotes(table.name, frame, spacing, Convention("zero", "continuous"), "percent")
             continue
-        if reading.assumed and not is_curve and not request.kind:
+        if (reading.assumed or table.value_name) and not is_curve and not request.kind:
             conventions.require_no_prices(frame, table.name)
         stated = request.units or ("percent" if numbers.has_percent_signs else None)
         if stated is None and not is_curve:

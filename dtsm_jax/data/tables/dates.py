@@ -78,7 +78,8 @@ def to_dates(cells: pa.Array, dayfirst: bool | None, name: str) -> Dates:
     if len(cells) and _ISO.fullmatch(cells[len(cells) // 2].as_py()):
         with contextlib.suppress(pa.ArrowInvalid):  # One odd cell sends them all the slower way.
             is_long = pc.binary_length(cells).to_numpy() == len("1990-01-31")
-            values[is_long] = cells.filter(is_long).cast(pa.date32()).to_numpy(zero_copy_only=False)
+            days = cells.filter(is_long).cast(pa.date32()).view(pa.int32()).to_numpy()
+            values.view(np.int64)[is_long] = days
     is_iso = (values >= np.datetime64("1000-01-01")) & (values < np.datetime64("3000-01-01"))
     values[~is_iso], others = np.datetime64("NaT", "D"), np.flatnonzero(~is_iso)
     if len(others) < 100:

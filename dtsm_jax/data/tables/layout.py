@@ -17,12 +17,13 @@ from dtsm_jax.errors import InputError
 
 _MOST_TITLE_ROWS = 200
 _SAMPLE = 24
-_SEARCHED = 12
-"""How many of the first columns may hold the dates."""
+_SEARCHED, _WIDEST_SEARCHED = 12, 400
+"""How many of the first columns are searched for dates, at first and at most."""
 _LABEL_NAME = re.compile(
     r"maturit|tenor|term\b|laufzeit|horizon|months|years|days|contract|期限|年限|만기", re.IGNORECASE
 )
-_IDENTIFIER = re.compile(r"\d{6,}")
+_DATE_NAME = re.compile(r"(\w+[ _])?(dates?|datum|period)\b|日期|日付|基準日|일자", re.IGNORECASE)
+_IDENTIFIER = re.compile(r"\d{6,}(\.0)?")
 _SERIES_NAME = re.compile(r"release|event|series|variable|indicator|name|type|kind", re.IGNORECASE)
 _VALUE_NAME = re.compile(
     r"value|yield|rate|price|settle|wert|close|ytm|收益率|利回り|金利|수익률|금리", re.IGNORECASE
@@ -117,6 +118,9 @@ def _orient(grid: Grid, is_label: Callable[[str], bool]) -> tuple[Grid, int, pa.
             across[row] *= across[row] > _SAMPLE / 2 and not _date_counts(grid, 1).any()
     if across.max(initial=0) > max(down.max(initial=0), 1):
         grid, down = grid.transposed(), across
+    if not down.any():  # The dates may stand after many series.
+        down = _date_counts(grid, _WIDEST_SEARCHED)
+        down *= down > min(grid.shape[0], _SAMPLE) / 2
     rows = np.arange(grid.shape[0])
     if down.any():
         column = int(np.argmax(down >= 0.8 * down.max()))
@@ -133,7 +137,7 @@ def _orient(grid: Grid, is_label: Callable[[str], bool]) -> tuple[Grid, int, pa.
     last = filled[-1] if filled else [""]
     has_yields = any(re.fullmatch(r"-?\d+[.,]\d{2,}", cell) for cell in last)
     is_header = any(map(is_label, last[1:])) and not last[0] and not has_yields
-    if is_header or re.match(r"(?i)(\w+[ _])?(dates?|datum|period)\b|日期|日付|基準日|일자", last[0]):
+    if is_header or any(map(_DATE_NAME.match, last[:2])):
         raise NoTableError(f"{grid.name} has a header but no rows of data. Download or save it again.")
     raise NoTableError(
         f"{grid.name} has no column or row of dates. Write dates like 1990-01-31, 1990-01 or 1990Q1."
@@ -205,6 +209,12 @@ def _check_other_rows(
 
 def _widened(table: Table, is_label: Callable[[str], bool], value_name: str | None) -> Table | None:
     """Return a long table, whose rows each name their series, as a wide one. Return None for any other."""
+    if (
+        len(table.header) > 1
+        and table.header[-2].all()
+        and len(set(table.header[-1])) < table.header.shape[1]
+    ):
+        table = dataclasses.replace(table, header=table.header[:-1])  # The last row gives units.
     names = [str(name) for name in table.header[-1]]
     if len(names) < 2 or len(names) > 60 or any(is_label(name) for name in table.header[-3:].ravel()):
         return None
