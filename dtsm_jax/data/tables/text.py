@@ -40,29 +40,35 @@ def read_text(name: str, content: bytes) -> Grid:
         limits.require_within("rows", _count(content, b"\n"), name)
     if separator == b" ":
         content = _single_spaced(content)
-    if len(content) > limits.most("cells") and _count(content, separator) > limits.most("cells") / 2:
+    n_separators = _count(content, separator)
+    if len(content) > limits.most("cells") and n_separators > limits.most("cells") / 2:
         widest = max(line.count(separator) for line in io.BytesIO(content)) + 1
         limits.require_shape(content.count(b"\n"), widest, name)
 
-    content += b"\n"
-    codes = np.frombuffer(content, np.uint8)
-    ends = np.concatenate(
-        [
-            np.flatnonzero((piece == separator[0]) | (piece == _NEWLINE)) + start
-            for start, piece in _pieces(content)
-        ]
-    )
+    is_ended = content.endswith(b"\n")
+    content = content if is_ended else content + b"\n"
+    offsets = _offsets(content, separator, n_separators + _count(content, b"\n"))
     if b'"' in content:
-        ends = ends[~_is_quoted(name, content, ends, separator)]
-
-    offsets = np.concatenate([[-1], ends, [len(content) - 1]])
-    offsets += 1
+        offsets = offsets[np.r_[True, ~_is_quoted(name, content, offsets[1:-1] - 1, separator), True]]
     cells = pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(content))
-    edges = np.concatenate([[0], np.flatnonzero(codes[ends] == _NEWLINE) + 1])
+    breaks = np.concatenate([np.flatnonzero(piece == _NEWLINE) + start for start, piece in _pieces(content)])
+    edges = np.searchsorted(offsets, np.r_[0, breaks + 1])
+    edges = edges[offsets[edges] == np.r_[0, breaks + 1]]  # A line break between quotes ends no cell.
     padding = "".join(filter(str.isascii, PADDING)) if content.isascii() else PADDING
     grid = Grid(name, cells, edges, padding + separator.decode(), separator != b" ", notes=notes)
     limits.require_shape(*grid.shape, name)
-    return grid if content.endswith(b"\n\n") else _checked_end(grid)
+    return grid if is_ended else _checked_end(grid)
+
+
+def _offsets(content: bytes, separator: bytes, n_ends: int) -> np.ndarray:
+    """Return where each cell starts, and the bounds of an empty one at the end."""
+    offsets, count = np.empty(n_ends + 2, np.int64), 1
+    offsets[0], offsets[-1] = 0, len(content)
+    for start, piece in _pieces(content):
+        ends = np.flatnonzero((piece == separator[0]) | (piece == _NEWLINE))
+        offsets[count : count + len(ends)] = ends + (start + 1)
+        count += len(ends)
+    return offsets
 
 
 def _pieces(content: bytes) -> Iterator[tuple[int, np.ndarray]]:
