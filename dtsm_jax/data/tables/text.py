@@ -52,8 +52,9 @@ def read_text(name: str, content: bytes) -> Grid:
         offsets = offsets[np.r_[True, ~_is_quoted(name, content, offsets[1:-1] - 1, separator), True]]
     cells = pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(content))
     breaks = np.concatenate([np.flatnonzero(piece == _NEWLINE) + start for start, piece in _pieces(content)])
-    edges = np.searchsorted(offsets, np.r_[0, breaks + 1])
-    edges = edges[offsets[edges] == np.r_[0, breaks + 1]]  # A line break between quotes ends no cell.
+    starts = np.concatenate([[0], breaks + 1])
+    edges = np.searchsorted(offsets, starts)
+    edges = edges[offsets[edges] == starts]  # A line break between quotes ends no cell.
     padding = "".join(filter(str.isascii, PADDING)) if content.isascii() else PADDING
     grid = Grid(name, cells, edges, padding + separator.decode(), separator != b" ", notes=notes)
     limits.require_shape(*grid.shape, name)
