@@ -19,8 +19,8 @@ import pandas as pd
 import xarray as xr
 
 import dtsm_jax as dtsm
-from dtsm_jax._threads import n_cores
-from dtsm_jax.models.target import BATCH, Target
+from dtsm_jax.inference.target import BATCH, Target
+from dtsm_jax.support.threads import n_cores
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):
     import arviz as az

@@ -15,9 +15,9 @@ import numpy as np
 
 import dtsm_jax as dtsm
 from benchmarks import common
-from dtsm_jax.models.target import Target
-from dtsm_jax.samplers.jsz_auto import collapsed_target
-from dtsm_jax.samplers.modes import find_modes
+from dtsm_jax.inference.modes import find_modes
+from dtsm_jax.inference.target import Target
+from dtsm_jax.models.jsz.auto import collapsed_target
 
 _SHORT, _LONG = [1, 3, 6, 12, 36, 60, 120], [12, 24, 36, 48, 60, 84, 120]
 _UK = "downloads/GLC Nominal month end data_1970 to 2015.xlsx"

@@ -21,7 +21,7 @@ from benchmarks.common import (
     reference_cases,
     timed,
 )
-from dtsm_jax.models import risk_prices
+from dtsm_jax.core import risk_prices
 
 _BANDS = """
 import dtsm_jax as dtsm

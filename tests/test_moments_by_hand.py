@@ -9,8 +9,8 @@ from dtsm_jax import affine
 from dtsm_jax.affine import steady
 from dtsm_jax.models.futures.posterior import transitions
 from tests import by_hand
-from tests.test_futures_by_hand import PARAMS
-from tests.test_kalman import SHOCKS, build, dense, observations
+from tests.affine.test_kalman import SHOCKS, build, dense, observations
+from tests.models.futures.test_futures_by_hand import PARAMS
 
 pytestmark = pytest.mark.usefixtures("float64")
 

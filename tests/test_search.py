@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtsm_jax.models.search import Listed, find_peaks
+from dtsm_jax.inference.search import Listed, find_peaks
 
 
 def test_a_start_far_down_a_long_ridge_is_followed_to_its_peak():

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dtsm_jax._precision import require_float64
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.small import cholesky, matmul, matvec, positive_inverse, sandwich
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import require_float64
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import band_probability
-from dtsm_jax._threads import in_threads
 from dtsm_jax.affine.bonds import Loadings
+from dtsm_jax.support.checks import band_probability
+from dtsm_jax.support.threads import in_threads
 
 BAND = ["mean", "lower", "upper"]
 

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._precision import in_float64, to_numpy
 from dtsm_jax.affine.bonds import AffineModel, Loadings, bond_loadings
 from dtsm_jax.analysis.bands import BAND, band_by_date, band_table, evaluate, ordered
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.data.maturities import Maturity, is_several, to_months_list
 from dtsm_jax.data.periods import Window, period_bounds, spacing_of
-from dtsm_jax.errors import InputError
-from dtsm_jax.models.batching import in_batches, take
+from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import in_float64, to_numpy
 
 PARTS = ("fitted", "risk_neutral", "term_premium")
 

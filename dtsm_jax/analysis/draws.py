@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from dtsm_jax.affine.bonds import AffineModel
 from dtsm_jax.data.futures import TRADING_DAYS_PER_MONTH
 from dtsm_jax.data.maturities import label
-from dtsm_jax.errors import InputError
-from dtsm_jax.models.batching import take
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

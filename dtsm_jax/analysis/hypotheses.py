@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.analysis.convergence import standard_error
-from dtsm_jax.models import risk_prices
-from dtsm_jax.models.priors import ModelPrior
+from dtsm_jax.core import risk_prices
+from dtsm_jax.core.priors import ModelPrior
+from dtsm_jax.inference.convergence import standard_error
 
 
 def prior_sizes(prior: ModelPrior, without: Sequence[int] = ()) -> np.ndarray:

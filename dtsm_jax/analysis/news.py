@@ -8,7 +8,7 @@ from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
 from dtsm_jax.analysis.decomposition import Split, fitted_by_date
 from dtsm_jax.analysis.draws import Draws
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 CHANGE_PARTS = ("total", "revised_expectations", "premium_surprise", "expected_return")
 

@@ -8,7 +8,7 @@ from scipy.interpolate import PchipInterpolator
 
 from dtsm_jax.analysis.returns import Trade
 from dtsm_jax.data.maturities import describe, label
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 
 def needed_yields(

@@ -17,8 +17,8 @@ from dtsm_jax.analysis.bands import BAND, band, ordered
 from dtsm_jax.analysis.decomposition import split_rates
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.data.maturities import describe, label, tidy
-from dtsm_jax.errors import InputError
-from dtsm_jax.models.batching import take
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.errors import InputError
 
 _PATH_VALUES = 2**22
 """How many simulated factor values are held at a time."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.models.risk_prices import model_name
+from dtsm_jax.core.risk_prices import model_name
 
 _BATCHES = 40
 

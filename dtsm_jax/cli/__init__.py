@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import cyclopts
 
-from dtsm_jax._version import __version__
 from dtsm_jax.cli import batch, cache, data, fit, learning, report
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.version import __version__
 
 app = cyclopts.App(
     name="dtsm",

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dtsm_jax.cli.jobs import build, read_jobs
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 
 def batch(
@@ -39,7 +39,7 @@ def batch(
     import pandas as pd
 
     import dtsm_jax as dtsm
-    from dtsm_jax.workflows.outputs import write_table
+    from dtsm_jax.plots.outputs import write_table
 
     listed, run = read_jobs(jobs)
     models = [functools.partial(build, job, jobs.parent) for job in listed]

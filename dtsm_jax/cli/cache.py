@@ -8,7 +8,7 @@ import stat
 import sys
 from pathlib import Path
 
-from dtsm_jax._files import cache_folder
+from dtsm_jax.support.files import cache_folder
 
 _ZSTANDARD_MARK = b"\x28\xb5\x2f\xfd"
 

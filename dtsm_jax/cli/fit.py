@@ -5,9 +5,9 @@ import sys
 import warnings
 from pathlib import Path
 
-from dtsm_jax._files import require_folder
 from dtsm_jax.cli.options import DataOptions, ModelOptions, SamplerOptions
-from dtsm_jax.errors import ConvergenceWarning
+from dtsm_jax.support.errors import ConvergenceWarning
+from dtsm_jax.support.files import require_folder
 
 
 def fit(
@@ -27,8 +27,8 @@ def fit(
         prob: The probability of the credible bands.
     """
     import dtsm_jax as dtsm
-    from dtsm_jax._checks import band_probability
-    from dtsm_jax.workflows.outputs import write_outputs
+    from dtsm_jax.plots.outputs import write_outputs
+    from dtsm_jax.support.checks import band_probability
 
     band_probability(prob)
     require_folder(out)

@@ -11,9 +11,9 @@ import typing
 from pathlib import Path
 from typing import Any
 
-from dtsm_jax._checks import one_of
 from dtsm_jax.cli.options import MODELS, DataOptions, ModelOptions, applies
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.checks import one_of
+from dtsm_jax.support.errors import InputError
 
 Job = dict[str, Any]
 
@@ -55,7 +55,7 @@ def read_jobs(path: Path) -> tuple[list[Job], dict[str, Any]]:
 
 def _for_their_models(jobs: list[Job], sampler: str) -> list[Job]:
     """Return the distinct jobs, each with the keys that its model takes. Every key must serve some job."""
-    from dtsm_jax.workflows.fitting import SAMPLERS
+    from dtsm_jax.estimation.fitting import SAMPLERS
 
     one_of("sampler", sampler, dict.fromkeys(name for names in SAMPLERS.values() for name in names))
     kept = [
@@ -99,7 +99,7 @@ def build(job: Job, folder: Path) -> Any:
 
 
 def _checked(part: dict[str, Any]) -> Job:
-    from dtsm_jax.models.priors import prior_from_plain
+    from dtsm_jax.core.priors import prior_from_plain
 
     job: Job = {}
     for key, value in part.items():

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from dtsm_jax._files import require_folder
 from dtsm_jax.cli.options import DataOptions, JSZOptions, ReaderOptions, numbers
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.files import require_folder
 
 
 def update(
@@ -75,7 +75,9 @@ def _updated(state: Any, sources: list[str], data: DataOptions, progress: bool) 
         data, maturities=maturities, start=f"{own.dates[0]:%Y-%m}", frequency=frequency
     ).read(sources)
     is_wanted = window(data.start, None).holds(panel.dates.to_numpy(), frequency)
-    newer = state.update(panel._with(panel.to_frame()[is_wanted]), progress) if is_wanted.any() else state
+    newer = (
+        state.update(panel.with_frame(panel.to_frame()[is_wanted]), progress) if is_wanted.any() else state
+    )
     if is_wanted.any() and panel.dates[-1] > newer.model.panel.dates[-1]:
         print(f"Left {panel.dates[-1]:%Y-%m} for later, because it is unfinished or incomplete.")
     return newer
@@ -117,11 +119,11 @@ def backtest(
         out: The folder to write to.
     """
     import dtsm_jax as dtsm
-    from dtsm_jax._checks import positive_number
     from dtsm_jax.plots.backtest_report import score_blocks
+    from dtsm_jax.plots.outputs import write_backtest
     from dtsm_jax.results.backtest import checked_bounds
     from dtsm_jax.results.document import Summary
-    from dtsm_jax.workflows.outputs import write_backtest
+    from dtsm_jax.support.checks import positive_number
 
     positive_number("risk_aversion", risk_aversion)
     limits = None if bounds is None else checked_bounds(numbers(bounds, float, "--bounds takes two numbers"))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 if TYPE_CHECKING:
     from dtsm_jax.data.panel import YieldPanel
@@ -147,7 +147,7 @@ class ModelOptions(JSZOptions):
     def load(self, sources: list[str], data: DataOptions) -> Any:
         """Return the model with its data. A flag that belongs to another model is an error."""
         import dtsm_jax as dtsm
-        from dtsm_jax._checks import one_of
+        from dtsm_jax.support.checks import one_of
 
         one_of("--model", self.model, MODELS)
         for options in (self, data):

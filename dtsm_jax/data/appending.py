@@ -5,7 +5,7 @@ import pandas as pd
 
 from dtsm_jax.data.maturities import describe, label
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, YieldPanel, format_date
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _REVISION = 1e-5
 

@@ -12,7 +12,7 @@ from dtsm_jax.data.headers import DISCOUNT, REAL, Column
 from dtsm_jax.data.panel import Doubt
 from dtsm_jax.data.request import Request
 from dtsm_jax.data.tables.layout import Table
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 MATERIAL = 0.05
 """An assumption that could move a yield by more than this many percentage points is a doubt."""

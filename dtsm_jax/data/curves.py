@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 PAYMENTS_PER_YEAR = {"annual": 1, "semiannual": 2, "quarterly": 4}
 COMPOUNDINGS = ("continuous", *PAYMENTS_PER_YEAR)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import one_of, whole_number
 from dtsm_jax.data.panel import YieldPanel
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.checks import one_of, whole_number
+from dtsm_jax.support.errors import InputError
 
 KINDS = ("eurodollar", "sofr", "forward")
 
@@ -52,21 +52,21 @@ class FuturesPanel(YieldPanel):
         chosen = contract_numbers(contracts)
         if not chosen or not set(chosen) <= set(self.contracts):
             raise InputError(f"Choose contracts from {self.contracts}, not {chosen}.")
-        return self._with(self._frame[chosen])
+        return self.with_frame(self._frame[chosen])
 
     def describe(self) -> str:
         """Return the dates and contracts in one line."""
         strip = f"{len(self.contracts)} {self.kind} contracts, {self.contracts[0]} to {self.contracts[-1]}"
         return f"{len(self)} trading days, {self._span(self.dates)}; {strip}"
 
-    def _periods(self) -> pd.DatetimeIndex:
+    def periods(self) -> pd.DatetimeIndex:
         """Return the dates, with the weekdays of any gap of over a week. A shorter gap may be a holiday."""
         dates = self.dates
         for row in np.flatnonzero(np.diff(self.dates) > LONGEST_GAP):
             dates = dates.union(pd.bdate_range(self.dates[row], self.dates[row + 1], unit="us"))
         return pd.DatetimeIndex(dates, name="date", freq=None)
 
-    def _elapsed(self, dates: pd.DatetimeIndex) -> np.ndarray:
+    def elapsed(self, dates: pd.DatetimeIndex) -> np.ndarray:
         """Return the share of the calendar days between two rolls that has passed on each date.
 
         Quarterly contracts roll on the third Wednesday of March, June, September and December. Eurodollar
@@ -77,10 +77,10 @@ class FuturesPanel(YieldPanel):
         following = np.searchsorted(rolls, dates, side="right")
         return np.asarray((dates - rolls[following - 1]) / (rolls[following] - rolls[following - 1]))
 
-    def _attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, Any]:
         return {"kind": self.kind, "source": self.source, "notes": self.notes}
 
-    def _with(self, frame: pd.DataFrame, notes: Sequence[str] = ()) -> "FuturesPanel":
+    def with_frame(self, frame: pd.DataFrame, notes: Sequence[str] = ()) -> "FuturesPanel":
         return FuturesPanel(frame, self.kind, self.source, [*self.notes, *notes])
 
 

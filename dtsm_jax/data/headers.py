@@ -13,7 +13,7 @@ from dtsm_jax.data.panel import Doubt
 from dtsm_jax.data.publishers import Publisher
 from dtsm_jax.data.request import Request, plain_name
 from dtsm_jax.data.tables.layout import NoTableError, Table
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 REAL = re.compile(
     r"(?<![a-z])(?:real|tips|linkers?)(?![a-z])|indexed|(?:index|inflation)[- _](?:link|prot)|물가"

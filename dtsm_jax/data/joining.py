@@ -8,7 +8,7 @@ import pandas as pd
 
 from dtsm_jax.data.maturities import label
 from dtsm_jax.data.tables import limits
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _SAME = 6e-4
 """Two values in percent that are this close differ by rounding alone."""

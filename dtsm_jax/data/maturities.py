@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 Maturity = float | str
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import one_of
 from dtsm_jax.data.maturities import Maturity, describe, label, tidy, to_months_list
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.checks import one_of
+from dtsm_jax.support.errors import InputError
 
 MONTHS_PER_PERIOD = {"monthly": 1, "quarterly": 3}
 PERIOD_CODES = {"monthly": "M", "quarterly": "Q"}
@@ -84,11 +84,11 @@ class YieldPanel:
         """Return the panel with only these maturities."""
         chosen = sorted(to_months_list(maturities))
         require_maturities(chosen, self.maturities)
-        return self._with(self._frame[chosen])
+        return self.with_frame(self._frame[chosen])
 
     def complete(self) -> "YieldPanel":
         """Return the panel without incomplete dates at either end. A gap inside is an error."""
-        is_missing = ~np.isfinite(self._every_period())
+        is_missing = ~np.isfinite(self.every_period())
         dates = is_missing.index
         if empty := [months for months in self.maturities if is_missing[months].all()]:
             raise InputError(
@@ -122,16 +122,16 @@ class YieldPanel:
         ]
         if last - first < 0.9 * len(dates):
             notes = [Doubt(note) for note in notes]
-        return self._with(self._frame.loc[dates[first:last]], notes)
+        return self.with_frame(self._frame.loc[dates[first:last]], notes)
 
-    def _noting(self, *notes: str) -> "YieldPanel":
+    def noting(self, *notes: str) -> "YieldPanel":
         """Return the panel with more notes."""
-        return self._with(self._frame, notes)
+        return self.with_frame(self._frame, notes)
 
-    def _gap_notes(self) -> list[str]:
+    def gap_notes(self) -> list[str]:
         """Return where periods are skipped, and where a yield is missing between two that are there."""
         notes = []
-        periods = self._periods()
+        periods = self.periods()
         if len(periods) > len(self) and len(skipped := periods.difference(self.dates)):
             more = f" and {len(skipped) - 1} more periods up to {self._date(skipped[-1])}" * (
                 len(skipped) > 1
@@ -154,7 +154,7 @@ class YieldPanel:
         """Return the dates and maturities in one line."""
         return f"{len(self)} {self.frequency} dates, {self._span(self.dates)}; {describe(self.maturities)}"
 
-    def _attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, Any]:
         """Return the constructor's other arguments, in a form that JSON can hold."""
         return {
             "frequency": self.frequency,
@@ -164,11 +164,11 @@ class YieldPanel:
             "doubts": self.doubts,
         }
 
-    def _every_period(self) -> pd.DataFrame:
+    def every_period(self) -> pd.DataFrame:
         """Return the yields with an empty row for each skipped period."""
-        return self._frame.reindex(self._periods())
+        return self._frame.reindex(self.periods())
 
-    def _periods(self) -> pd.DatetimeIndex:
+    def periods(self) -> pd.DatetimeIndex:
         """Return the dates, with those of any skipped periods."""
         if self.frequency == "daily":
             return self.dates
@@ -178,7 +178,7 @@ class YieldPanel:
         )
         return period_ends(pd.DatetimeIndex(months.astype("datetime64[us]")), self.frequency)
 
-    def _with(self, frame: pd.DataFrame, notes: Sequence[str] = ()) -> "YieldPanel":
+    def with_frame(self, frame: pd.DataFrame, notes: Sequence[str] = ()) -> "YieldPanel":
         is_unfinished = self.is_unfinished and frame.index[-1] == self.dates[-1]
         return YieldPanel(
             frame, self.frequency, self.source, [*self.notes, *notes], is_unfinished=is_unfinished

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.data.panel import PERIOD_CODES, Doubt, format_date, period_ends
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 SPACINGS = {"daily": 4, "weekly": 20, "monthly": 45, "quarterly": 135}
 """The most days between typical rows."""

@@ -16,7 +16,7 @@ from dtsm_jax.data.panel import Doubt
 from dtsm_jax.data.request import Request, plain_name
 from dtsm_jax.data.tables import sources
 from dtsm_jax.data.tables.layout import NoTableError, Table, find_table
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _SVENSSON_DEFAULT = [12 * years for years in range(1, 11)]
 _MOST_DEFINITIONS = 200

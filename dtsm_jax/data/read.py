@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import one_of
 from dtsm_jax.data import curves, periods
 from dtsm_jax.data.conventions import Convention
 from dtsm_jax.data.joining import Named, join
@@ -16,7 +15,8 @@ from dtsm_jax.data.quotes import Quotes, read_quotes
 from dtsm_jax.data.request import KINDS, MATURITY_UNITS, Request, missing_marks, named_columns
 from dtsm_jax.data.tables import sources
 from dtsm_jax.data.units import TO_PERCENT, scale_fault, slipped_point
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.checks import one_of
+from dtsm_jax.support.errors import InputError
 
 
 def read_yields(
@@ -165,7 +165,7 @@ def _assemble(
             f"The last {frequency.removesuffix('ly')} is incomplete: the data end on {last:%Y-%m-%d}."
         )
     panel = YieldPanel(frame, frequency, name, is_unfinished=last is not None)
-    panel.notes = tuple(dict.fromkeys([*notes, *panel._gap_notes()]))
+    panel.notes = tuple(dict.fromkeys([*notes, *panel.gap_notes()]))
     return panel
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import one_of, whole_number
 from dtsm_jax.data import periods, units
 from dtsm_jax.data.futures import LAST_CONTRACT, LONGEST_GAP, FuturesPanel, contract_numbers, match_label
 from dtsm_jax.data.joining import Named, join
@@ -16,7 +15,8 @@ from dtsm_jax.data.read import read_yields
 from dtsm_jax.data.serial_months import refuse_serial_months
 from dtsm_jax.data.tables import sources
 from dtsm_jax.data.tables.layout import Table, find_table
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.checks import one_of, whole_number
+from dtsm_jax.support.errors import InputError
 
 _PRODUCTS = {"ed": "Eurodollar", "er": "Euribor"} | dict.fromkeys(("sfr", "sofr", "sr3", "sra"), "SOFR")
 _CLOSING = re.compile(r"settle|last|close", re.IGNORECASE)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dtsm_jax.data import periods
 from dtsm_jax.data.maturities import Maturity, to_months
 from dtsm_jax.data.tables.grid import narrowed
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 KINDS = ("zero", "par", "discount")
 MATURITY_UNITS = ("months", "years", "days")

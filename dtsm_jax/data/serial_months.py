@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.data.futures import third_wednesdays
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _DAYS_FROM_WEDNESDAY = (-2, -1, 0, 1)
 """Products and vendors differ in the day on which they roll."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dtsm_jax.data.tables import sources
 from dtsm_jax.data.tables.layout import find_table, widened_by_name
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 
 def read_series(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.data.maturities import label
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 TO_PERCENT = {"percent": 1.0, "decimal": 100.0, "bp": 0.01}
 IN_WORDS = {"percent": "percent", "decimal": "decimals", "bp": "basis points"}

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from dtsm_jax._checks import positive_number
-from dtsm_jax._files import cache_folder, replacing
 from dtsm_jax.datasets import transfer
 from dtsm_jax.datasets.hosts import Host
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.checks import positive_number
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.files import cache_folder, replacing
 
 
 class Download(NamedTuple):

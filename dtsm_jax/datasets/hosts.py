@@ -3,7 +3,7 @@
 import os
 from typing import NamedTuple
 
-from dtsm_jax._version import __version__
+from dtsm_jax.support.version import __version__
 
 
 class Host(NamedTuple):

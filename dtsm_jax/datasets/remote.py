@@ -13,7 +13,7 @@ from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.data.read import read_yields
 from dtsm_jax.datasets.downloads import Download, cached
 from dtsm_jax.datasets.hosts import BOARD, FRED
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _GSW_FILE = "feds200628.csv"
 _CONSTANT_MATURITIES = ("DGS3MO", "DGS6MO", "DGS1", "DGS2", "DGS3", "DGS5", "DGS7", "DGS10")
@@ -95,4 +95,4 @@ def _read(paths: list[Path], source: str, *arguments: Any, **options: Any) -> Yi
     panel = read_yields(paths, *arguments, **options)
     panel.source = source
     day = time.strftime("%Y-%m-%d", time.localtime(min(path.stat().st_mtime for path in paths)))
-    return panel._noting(f"Downloaded on {day}. Use refresh=True (--refresh) for newer data.")
+    return panel.noting(f"Downloaded on {day}. Use refresh=True (--refresh) for newer data.")

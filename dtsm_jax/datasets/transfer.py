@@ -8,7 +8,7 @@ from http import HTTPStatus
 from time import sleep
 
 from dtsm_jax.data.tables import limits
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _PAUSES = (1, 2, 4)
 """The seconds before each further try, unless the server asks for more."""

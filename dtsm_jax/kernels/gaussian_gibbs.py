@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from dtsm_jax._precision import require_float64
 from dtsm_jax.kernels import regression as shared
 from dtsm_jax.kernels._top_level import algorithm
 from dtsm_jax.kernels.regression import Constraint, Regression, SelectionInfo, SelectionState
+from dtsm_jax.support.precision import require_float64
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 

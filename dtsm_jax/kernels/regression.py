@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from dtsm_jax._precision import require_float64
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import require_float64
 
 Constraint = Callable[[Array], Array]
 """Says whether the prior admits a vector of coefficients."""

@@ -16,9 +16,9 @@ from blackjax.mcmc.random_walk import RWInfo, RWState
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dtsm_jax._precision import require_float64
-from dtsm_jax.errors import InputError
 from dtsm_jax.kernels._top_level import algorithm
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import require_float64
 
 __all__ = ["StudentT", "as_top_level_api", "build_kernel", "init"]
 

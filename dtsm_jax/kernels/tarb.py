@@ -22,9 +22,9 @@ from blackjax.mcmc.random_walk import RWState
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from dtsm_jax._precision import require_float64
-from dtsm_jax.errors import InputError
 from dtsm_jax.kernels.tailored import LogDensity, init
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import require_float64
 
 __all__ = ["TaRBInfo", "as_top_level_api", "build_kernel", "init"]
 

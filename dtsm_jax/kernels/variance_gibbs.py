@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from dtsm_jax._precision import require_float64
 from dtsm_jax.kernels._top_level import algorithm
+from dtsm_jax.support.precision import require_float64
 
 __all__ = ["VarianceInfo", "VarianceState", "as_top_level_api", "build_kernel", "init"]
 

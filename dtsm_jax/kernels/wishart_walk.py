@@ -13,8 +13,8 @@ from blackjax.mcmc import random_walk
 from blackjax.mcmc.random_walk import RWInfo, RWState
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from dtsm_jax._precision import require_float64
 from dtsm_jax.kernels.tailored import LogDensity, init
+from dtsm_jax.support.precision import require_float64
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 

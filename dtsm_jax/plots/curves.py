@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dtsm_jax._checks import one_of
 from dtsm_jax.data.maturities import Maturity, label, to_months
-from dtsm_jax.errors import InputError
 from dtsm_jax.plots import style
 from dtsm_jax.results.economics import Economics
+from dtsm_jax.support.checks import one_of
+from dtsm_jax.support.errors import InputError
 
 _POINTS = 24
 

@@ -6,10 +6,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dtsm_jax._checks import one_of
-from dtsm_jax.errors import InputError
 from dtsm_jax.plots import style
 from dtsm_jax.results.economics import Economics
+from dtsm_jax.support.checks import one_of
+from dtsm_jax.support.errors import InputError
 
 _CHANGE_STYLES = {
     "total": {"label": "Total", "color": style.BLACK},

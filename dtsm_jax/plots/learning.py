@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from dtsm_jax.data.maturities import Maturity, describe, label, to_months
-from dtsm_jax.errors import InputError
 from dtsm_jax.plots import style
 from dtsm_jax.results.backtest import Backtest
 from dtsm_jax.results.sequential import Sequential
+from dtsm_jax.support.errors import InputError
 
 _NAMED = 4
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import matplotlib
 from matplotlib.figure import Figure
 
-from dtsm_jax._version import __version__
 from dtsm_jax.data.maturities import label
 from dtsm_jax.plots import curves, daily, selection, series
 from dtsm_jax.results import summary
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Table
 from dtsm_jax.results.fit import Fit
+from dtsm_jax.support.version import __version__
 
 Drawing = Callable[..., Any]
 """Draws on the axes `ax`."""

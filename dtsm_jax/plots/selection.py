@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from dtsm_jax._checks import whole_number
-from dtsm_jax.models import risk_prices
+from dtsm_jax.core import risk_prices
 from dtsm_jax.plots import style
 from dtsm_jax.results.fit import Fit
+from dtsm_jax.support.checks import whole_number
 
 
 def inclusion(fit: Fit, *, ax: Axes | None = None) -> Axes:

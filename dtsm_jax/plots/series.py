@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dtsm_jax._checks import one_of
 from dtsm_jax.data.maturities import Maturity, label, to_months
 from dtsm_jax.plots import style
 from dtsm_jax.results.comparison import Comparison, compare
 from dtsm_jax.results.economics import Economics
+from dtsm_jax.support.checks import one_of
 
 _FAN = (0.95, 0.8, 0.5)
 
@@ -76,7 +76,7 @@ def factor_paths(fit: Economics, prob: float = 0.95, *, ax: Axes | None = None) 
 
 def fit_errors(fit: Economics, *, ax: Axes | None = None) -> Axes:
     """Draw observed less fitted yields, by date and maturity."""
-    errors, ax = 100 * fit.fit_errors().reindex(fit._panel._periods()), style.axes(ax)
+    errors, ax = 100 * fit.fit_errors().reindex(fit._panel.periods()), style.axes(ax)
     is_strip = errors.columns.name == "contract"
     limit, rows = np.nanquantile(errors.abs(), 0.99), np.arange(errors.shape[1])
     mesh = ax.pcolormesh(

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from dtsm_jax._checks import positive_number
-from dtsm_jax._threads import in_threads
 from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.analysis import scores
-from dtsm_jax.errors import InputError
 from dtsm_jax.results.sequential import Sequential
+from dtsm_jax.support.checks import positive_number
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.threads import in_threads
 
 Bounds = Sequence[float] | None
 

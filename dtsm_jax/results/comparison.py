@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from dtsm_jax.data.maturities import Maturity
-from dtsm_jax.errors import InputError
 from dtsm_jax.results.document import Block, Heading, Paragraph, Summary, Table
 from dtsm_jax.results.economics import Economics
+from dtsm_jax.support.errors import InputError
 
 
 class Comparison:

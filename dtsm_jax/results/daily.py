@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import band_probability, valid_seed, whole_number
-from dtsm_jax.analysis import decomposition, dynamics, futures_returns, news
+from dtsm_jax.analysis import decomposition, dynamics, news
 from dtsm_jax.analysis.bands import BAND, band, band_table, ordered
+from dtsm_jax.core.model import Instruments, require_model
 from dtsm_jax.data.futures import contract_number
 from dtsm_jax.data.maturities import to_months
 from dtsm_jax.data.periods import period_bounds, spacing_of
 from dtsm_jax.data.series import read_series
-from dtsm_jax.errors import InputError
-from dtsm_jax.models.base import Instruments, require_model
-from dtsm_jax.models.batching import take
+from dtsm_jax.models.futures import returns
 from dtsm_jax.models.futures.model import FuturesAFNS
 from dtsm_jax.results.record import Record
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.checks import band_probability, valid_seed, whole_number
+from dtsm_jax.support.errors import InputError
 
 _WITH_OBSERVED = pd.Index([*decomposition.PARTS, "observed"], name="part")
 
@@ -165,9 +166,7 @@ class DailyAnalyses(Record):
             take(self._params["sigma_e"], self._paths.draws)[index],
         )
         chosen = list(contracts) if isinstance(contracts, Iterable) else [contracts]
-        return futures_returns.predictability(
-            draws, loadings, sigma_e, rates, chosen, rng, band_probability(prob)
-        )
+        return returns.predictability(draws, loadings, sigma_e, rates, chosen, rng, band_probability(prob))
 
     def _factor_changes(self, rows: np.ndarray, smoothed: bool) -> np.ndarray:
         """Return the factors' changes on some days, by draw. Only a daily model's filter links the days."""

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax._checks import one_of, positive_number, whole_number
-from dtsm_jax.errors import InputError
-from dtsm_jax.models.base import Model, Params
-from dtsm_jax.models.batching import take
+from dtsm_jax.core.model import Model, Params
 from dtsm_jax.results import diagnostics
 from dtsm_jax.results.fit import Fit
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.checks import one_of, positive_number, whole_number
+from dtsm_jax.support.errors import InputError
 
 
 def log_posterior(fit: Fit, draws: int | None = None) -> pd.DataFrame:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax._threads import in_threads
-from dtsm_jax.analysis.convergence import Mixing, mixing
+from dtsm_jax.inference.convergence import Mixing, mixing
+from dtsm_jax.support.threads import in_threads
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400

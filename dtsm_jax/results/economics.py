@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import band_probability, one_of, valid_seed, whole_number
 from dtsm_jax.analysis import decomposition, dynamics, returns
 from dtsm_jax.analysis.bands import band_table, ordered
+from dtsm_jax.core.model import Model, Params, require_model
 from dtsm_jax.data.maturities import Maturity, to_months, to_months_list
-from dtsm_jax.errors import InputError
-from dtsm_jax.models.base import Model, Params, require_model
-from dtsm_jax.models.batching import take
 from dtsm_jax.results.daily import DailyAnalyses
 from dtsm_jax.results.forecasting import Forecasts
 from dtsm_jax.results.prices_of_risk import PricesOfRisk
 from dtsm_jax.results.record import Maturities
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.checks import band_probability, one_of, valid_seed, whole_number
+from dtsm_jax.support.errors import InputError
 
 
 class Economics(Forecasts, PricesOfRisk, DailyAnalyses):

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax._checks import band_probability, valid_seed, whole_number
-from dtsm_jax._threads import cached_property
-from dtsm_jax.analysis import convergence, hypotheses, selection
+from dtsm_jax.analysis import hypotheses, selection
 from dtsm_jax.analysis.bands import BAND, band
+from dtsm_jax.core import risk_prices
+from dtsm_jax.core.model import Model
 from dtsm_jax.data.maturities import Maturity
-from dtsm_jax.errors import InputError
-from dtsm_jax.models import risk_prices
-from dtsm_jax.models.base import Model
-from dtsm_jax.models.batching import take
-from dtsm_jax.results import diagnostics, inference_data, storage, stored_models
+from dtsm_jax.inference import convergence
+from dtsm_jax.results import diagnostics
 from dtsm_jax.results.document import Summary
 from dtsm_jax.results.economics import Economics
 from dtsm_jax.results.summary import summarise
+from dtsm_jax.storage import datasets, files, models
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.checks import band_probability, valid_seed, whole_number
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.threads import cached_property
 
 _FEWEST_CONDITIONAL_DRAWS = 100
 
@@ -89,13 +91,13 @@ class Fit(Economics):
                 ArviZ's `loo_pit` and its interval plots need that: one observation for each log density.
         """
         kept = {"draw": slice(None, None, whole_number("thin", thin, 1))}
-        posterior, observed = self._posterior.isel(kept), inference_data.yields_dataset(self.model.panel)
+        posterior, observed = self._posterior.isel(kept), datasets.yields_dataset(self.model.panel)
         groups = {
             "posterior": posterior,
             "sample_stats": self._sample_stats.isel(kept),
             "observed_data": observed,
         }
-        column = None if maturity is None else inference_data.column_of(self.model.panel, maturity)
+        column = None if maturity is None else datasets.column_of(self.model.panel, maturity)
 
         def by_draw(values: np.ndarray) -> xr.Dataset:
             ((name, data),) = observed.items()
@@ -106,14 +108,14 @@ class Fit(Economics):
         if log_likelihood:
             densities = by_draw(self.model._pointwise(_pooled(posterior)))
             # A date with no yields has the same density in every draw, on which ArviZ 1.x's `loo` fails.
-            groups["log_likelihood"] = densities.sel(date=inference_data.quoted_dates(observed))
+            groups["log_likelihood"] = densities.sel(date=datasets.quoted_dates(observed))
         if posterior_predictive:
             groups["posterior_predictive"] = by_draw(
                 self.model._replicate(_pooled(posterior), valid_seed(seed))
             )
         if column is not None:
-            groups = inference_data.at_column(groups, column)
-        return inference_data.to_arviz(groups)
+            groups = datasets.at_column(groups, column)
+        return datasets.to_arviz(groups)
 
     def summary(self, prob: float = 0.95) -> Summary:
         """Return the main results, as text in a terminal and as HTML in Jupyter."""
@@ -251,24 +253,24 @@ class Fit(Economics):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file that `load` and ArviZ can open. If that fails, an older file stays intact."""
-        groups, model = stored_models.take_apart(self.model)
+        groups, model = models.take_apart(self.model)
         groups |= {
-            "posterior": inference_data.with_meaning_apart(self._posterior),
+            "posterior": datasets.with_meaning_apart(self._posterior),
             "sample_stats": self._sample_stats,
-            "observed_data": inference_data.yields_dataset(self.model.panel),
+            "observed_data": datasets.yields_dataset(self.model.panel),
         }
         metadata = {"model": model, "settings": self.settings, "facts": self._facts}
-        storage.write(path, storage.Stored("fit", groups, metadata))
+        files.write(path, files.Stored("fit", groups, metadata))
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.sizes["chain"], self._posterior.sizes["draw"]
         return f"<Fit of {self.model.describe()}; {chains} x {draws:,} draws>"
 
     @classmethod
-    def _restore(cls, stored: storage.Stored) -> "Fit":
+    def _restore(cls, stored: files.Stored) -> "Fit":
         _, groups, metadata = stored
-        model = stored_models.put_together(groups, metadata["model"])
-        posterior = inference_data.with_meaning_attached(groups["posterior"])
+        model = models.put_together(groups, metadata["model"])
+        posterior = datasets.with_meaning_attached(groups["posterior"])
         for name, dims in model._labels()[0].items():
             posterior[name] = posterior[name].transpose("chain", "draw", *dims)
         return cls(model, posterior, groups["sample_stats"], metadata["settings"], metadata["facts"])

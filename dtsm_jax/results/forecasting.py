@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax._checks import valid_seed
 from dtsm_jax.analysis import forecasts
 from dtsm_jax.analysis.bands import BAND, band, ordered
 from dtsm_jax.data.maturities import Maturity, describe, to_months
-from dtsm_jax.errors import InputError
-from dtsm_jax.models.batching import take
 from dtsm_jax.results.record import Maturities, Record
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.checks import valid_seed
+from dtsm_jax.support.errors import InputError
 
 
 class Forecasts(Record):

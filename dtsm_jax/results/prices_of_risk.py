@@ -6,8 +6,8 @@ import pandas as pd
 from dtsm_jax.analysis.bands import band_table, ordered
 from dtsm_jax.analysis.decomposition import dated_band
 from dtsm_jax.analysis.prices_of_risk import price_loadings
-from dtsm_jax.models.batching import take
 from dtsm_jax.results.record import Record
+from dtsm_jax.support.batching import take
 
 
 class PricesOfRisk(Record):

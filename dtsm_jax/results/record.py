@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._threads import cached_property
 from dtsm_jax.analysis import decomposition
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.core.model import Instruments, Model, Params, Paths
 from dtsm_jax.data.futures import LONGEST_GAP
 from dtsm_jax.data.maturities import Maturity, is_several, to_months_list
-from dtsm_jax.models.base import Instruments, Model, Params, Paths
+from dtsm_jax.support.threads import cached_property
 
 Maturities = Maturity | Iterable[Maturity]
 
@@ -79,7 +79,7 @@ class Record:
 
     def _period_numbers(self) -> np.ndarray:
         """Return each date's place in the calendar, which counts the periods that the data skip."""
-        return self._panel._periods().get_indexer(self._dated.dates)
+        return self._panel.periods().get_indexer(self._dated.dates)
 
     def _rows_with_change(self) -> np.ndarray:
         """Return the rows that have rates, and that come one period after a row with rates."""

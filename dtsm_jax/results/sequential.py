@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax._threads import one_blas_thread
 from dtsm_jax.analysis import decomposition, moments
 from dtsm_jax.analysis.bands import BAND, weighted_band
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.data.appending import appended
 from dtsm_jax.data.maturities import Maturity, describe, is_several, to_months_list
 from dtsm_jax.data.panel import YieldPanel, format_date
-from dtsm_jax.errors import InputError
+from dtsm_jax.inference import ibis
+from dtsm_jax.inference.chains import progress_bar
+from dtsm_jax.inference.weights import Evidence
 from dtsm_jax.models.jsz.model import JSZ
-from dtsm_jax.results import inference_data, storage, stored_models
+from dtsm_jax.models.jsz.particles import Cloud, Learner
 from dtsm_jax.results.fit import Fit
-from dtsm_jax.samplers import ibis
-from dtsm_jax.samplers.chains import progress_bar
-from dtsm_jax.samplers.jsz_particles import Cloud, Learner
-from dtsm_jax.samplers.weights import Evidence
+from dtsm_jax.storage import datasets, files, models
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.threads import one_blas_thread
 
 Watcher = Callable[[Draws, np.ndarray], None]
 """Sees the particles and their weights at each date. `Draws.model` stays the same object until they move."""
@@ -101,27 +101,27 @@ class Sequential:
             name: params[name][: 4 * draws].reshape(4, draws, *params[name].shape[1:])
             for name in self.model._labels()[0]
         }
-        posterior = inference_data.labelled(chains, self.model)
+        posterior = datasets.labelled(chains, self.model)
         settings = {"sampler": "sequential", "chains": 4, "draws": draws, **self.settings}
         facts = self.history[["log_evidence", "log_evidence_se"]].iloc[-1].dropna().to_dict()
         return Fit(self.model, posterior, posterior[["chain", "draw"]], settings, facts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file for `load`. If that fails, an older file stays intact."""
-        groups, model = stored_models.take_apart(self.model)
+        groups, model = models.take_apart(self.model)
         arrays = self._particles.values.params | {"log_weight": self._particles.log_weights}
         dims = self.model._labels()[0] | {"gamma": ("element",), "log_weight": ()}
         particles = xr.Dataset({name: (("particle", *dims[name]), values) for name, values in arrays.items()})
         groups |= {"particles": particles, "record": self._record}
-        storage.write(path, storage.Stored("sequential", groups, {"model": model, "settings": self.settings}))
+        files.write(path, files.Stored("sequential", groups, {"model": model, "settings": self.settings}))
 
     def __repr__(self) -> str:
         last = format_date(self.model.panel.dates[-1], self.model.panel.frequency)
         return f"<Sequential {self.model.describe()}; {self.settings['particles']:,} particles, up to {last}>"
 
     @classmethod
-    def _restore(cls, stored: storage.Stored) -> "Sequential":
-        model = stored_models.put_together(stored.groups, stored.metadata["model"])
+    def _restore(cls, stored: files.Stored) -> "Sequential":
+        model = models.put_together(stored.groups, stored.metadata["model"])
         params = {str(name): values.to_numpy() for name, values in stored.groups["particles"].items()}
         log_weights = params.pop("log_weight")
         particles = ibis.Particles(Learner(model, False).cloud(params), log_weights)

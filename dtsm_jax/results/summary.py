@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from dtsm_jax.core.model import Model
 from dtsm_jax.data.maturities import label
 from dtsm_jax.data.panel import format_date
-from dtsm_jax.models.base import Model
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Summary, Table
 
 if TYPE_CHECKING:

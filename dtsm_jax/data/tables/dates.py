@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _MONTH_NAMES = (
     "jan|ene|jän",

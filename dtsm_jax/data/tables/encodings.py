@@ -6,7 +6,7 @@ import io
 import re
 
 from dtsm_jax.data.tables.grid import narrowed
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -13,7 +13,7 @@ from dtsm_jax.data.tables import limits
 from dtsm_jax.data.tables.dates import Dates, looks_like_date, to_dates
 from dtsm_jax.data.tables.grid import Grid, strings
 from dtsm_jax.data.tables.numbers import Numbers, to_numbers
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _MOST_TITLE_ROWS = 200
 _SAMPLE = 24

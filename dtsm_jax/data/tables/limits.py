@@ -1,6 +1,6 @@
 """How large an input may be. Each limit is checked before the memory for it is taken."""
 
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _MOST = {
     "bytes": 256_000_000,

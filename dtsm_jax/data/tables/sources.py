@@ -16,7 +16,7 @@ from dtsm_jax.data.tables import limits
 from dtsm_jax.data.tables.grid import Grid, from_frame
 from dtsm_jax.data.tables.text import read_text
 from dtsm_jax.data.tables.workbook import read_workbook
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 One: TypeAlias = str | os.PathLike[str] | pd.DataFrame | IO[Any]
 Source: TypeAlias = One | Iterable[One]

@@ -17,7 +17,7 @@ from dtsm_jax.data.tables import limits
 from dtsm_jax.data.tables.dates import looks_like_date
 from dtsm_jax.data.tables.encodings import as_utf8
 from dtsm_jax.data.tables.grid import PADDING, Grid
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _SEPARATORS = (b"\t", b";", b",", b"|", b" ")
 _DATUM = re.compile(r"[-+(−]?\.?\d([\w./:+-]*|[\d.]*,\d+)\)? ?%?")

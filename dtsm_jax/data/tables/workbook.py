@@ -7,7 +7,7 @@ import zipfile
 
 from dtsm_jax.data.tables import limits
 from dtsm_jax.data.tables.grid import Grid, from_lines, strings
-from dtsm_jax.errors import InputError
+from dtsm_jax.support.errors import InputError
 
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,7}\d{1,12})[^>]*(?<!/)>""")
 _LETTERS, _DIGITS = string.ascii_uppercase.encode(), string.digits.encode()

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import Labels, named_arrays
+from dtsm_jax.core import samples
+from dtsm_jax.core.model import Params
+from dtsm_jax.core.risk_prices import FACTOR_NAMES
 from dtsm_jax.data import periods
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import Doubt, YieldPanel, format_date, period_ends
 from dtsm_jax.data.series import read_series
-from dtsm_jax.errors import InputError
-from dtsm_jax.models import samples
 from dtsm_jax.models.afns.design import N_LATENT, Layout
-from dtsm_jax.models.base import Params
-from dtsm_jax.models.risk_prices import FACTOR_NAMES
+from dtsm_jax.support.checks import Labels, named_arrays
+from dtsm_jax.support.errors import InputError
 
 FEWEST_DATES = 24
 _RESERVED = (*FACTOR_NAMES[:N_LATENT], "intercept")
@@ -24,12 +24,12 @@ _RESERVED = (*FACTOR_NAMES[:N_LATENT], "intercept")
 def choose_sample(panel: YieldPanel, maturities: Maturity | Iterable[Maturity] | None) -> YieldPanel:
     """Return every period from the first yield to the last, with gaps as they are."""
     chosen = samples.with_maturities(panel, maturities, N_LATENT, "AFNS", is_filtered=True)
-    frame = chosen._every_period()
+    frame = chosen.every_period()
     frame = frame.loc[frame.first_valid_index() : frame.last_valid_index()]
     samples.require_observed(frame, N_LATENT, FEWEST_DATES)
     note = "The shortest yield has gaps. For its mean δ, longer yields and their mean spreads stand in there."
     has_gaps = frame.dropna(how="all").iloc[:, 0].isna().any() and note not in chosen.notes
-    return chosen._with(frame, [Doubt(note)] * bool(has_gaps))
+    return chosen.with_frame(frame, [Doubt(note)] * bool(has_gaps))
 
 
 def mean_short_rate(yields: pd.DataFrame) -> float:

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import one_of, valid_seed, whole_number
-from dtsm_jax._precision import in_float64
-from dtsm_jax._threads import cached_property
+from dtsm_jax.core import samples
+from dtsm_jax.core.latent import LatentModel
+from dtsm_jax.core.model import Labels, MaximumLikelihood, Params, plain_params
+from dtsm_jax.core.priors import InverseGamma, ModelPrior, StudentT
+from dtsm_jax.core.risk_prices import FACTOR_NAMES
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, PERIOD_CODES, YieldPanel
-from dtsm_jax.errors import InputError
-from dtsm_jax.models import samples
+from dtsm_jax.inference.target import Target
 from dtsm_jax.models.afns import coordinates, inputs, posterior, prior, starts
 from dtsm_jax.models.afns.design import N_LATENT, Design, Layout, build_design
-from dtsm_jax.models.base import Labels, MaximumLikelihood, Params, plain_params
-from dtsm_jax.models.batching import take
-from dtsm_jax.models.latent import LatentModel
-from dtsm_jax.models.priors import InverseGamma, ModelPrior, StudentT
-from dtsm_jax.models.risk_prices import FACTOR_NAMES
-from dtsm_jax.models.target import Target
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.checks import one_of, valid_seed, whole_number
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import in_float64
+from dtsm_jax.support.threads import cached_property
 
 Students = StudentT | Sequence[StudentT | None] | None
 InverseGammas = InverseGamma | Sequence[InverseGamma | None] | None
@@ -137,7 +137,7 @@ class AFNS(LatentModel):
 
     def _design_on(self, panel: YieldPanel) -> tuple[Design, pd.DatetimeIndex]:
         is_other = panel.frequency != self.panel.frequency
-        yields = panel.select(self.maturities)._every_period()
+        yields = panel.select(self.maturities).every_period()
         # A date within a period knows the macro data of the period before.
         day, code = pd.Timedelta(days=1), PERIOD_CODES[self.panel.frequency]
         macro = (

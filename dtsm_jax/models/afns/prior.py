@@ -11,13 +11,13 @@ from jax.scipy import stats as jax_stats
 from jaxtyping import Array, Float
 from scipy import special
 
-from dtsm_jax._precision import in_float64
-from dtsm_jax.errors import InputError
+from dtsm_jax.core.model import Params
+from dtsm_jax.core.priors import InverseGamma, StudentT
 from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.design import N_LATENT, Layout
-from dtsm_jax.models.base import Params
-from dtsm_jax.models.batching import in_batches
-from dtsm_jax.models.priors import InverseGamma, StudentT
+from dtsm_jax.support.batching import in_batches
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import in_float64
 
 FAMILIES = {
     "kappa_prior": StudentT,

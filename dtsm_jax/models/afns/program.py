@@ -10,9 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from dtsm_jax._precision import require_float64
 from dtsm_jax.affine import is_stationary
-from dtsm_jax.models.distributions import Custom, StartNear, cut_prior, derived, observe_series
+from dtsm_jax.core.distributions import Custom, StartNear, cut_prior, derived, observe_series
+from dtsm_jax.support.precision import require_float64
 
 if TYPE_CHECKING:
     from dtsm_jax.models.afns.model import AFNS

@@ -8,30 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dtsm_jax._checks import (
-    finite_array,
-    named_arrays,
-    one_of,
-    positive_number,
-    require_cholesky,
-    whole_number,
-)
-from dtsm_jax._precision import in_float64
-from dtsm_jax._threads import cached_property
 from dtsm_jax.affine import steady
-from dtsm_jax.data.futures import TRADING_DAYS_PER_MONTH, FuturesPanel
-from dtsm_jax.data.panel import YieldPanel
-from dtsm_jax.data.periods import spacing_of
-from dtsm_jax.data.read_futures import read_futures
-from dtsm_jax.errors import InputError
-from dtsm_jax.models import risk_prices, samples
-from dtsm_jax.models.base import Instruments, Labels, MaximumLikelihood, Params, plain_params
-from dtsm_jax.models.batching import in_batches, take
-from dtsm_jax.models.futures import posterior
-from dtsm_jax.models.futures.design import N_FACTORS, Design, Quarter
-from dtsm_jax.models.latent import PATH_BATCH, LatentModel
-from dtsm_jax.models.newton import climb
-from dtsm_jax.models.priors import (
+from dtsm_jax.core import risk_prices, samples
+from dtsm_jax.core.latent import PATH_BATCH, LatentModel
+from dtsm_jax.core.model import Instruments, Labels, MaximumLikelihood, Params, plain_params
+from dtsm_jax.core.priors import (
     Bernoulli,
     BetaBinomial,
     InverseGamma,
@@ -39,8 +20,27 @@ from dtsm_jax.models.priors import (
     checked_prior,
     shock_prior,
 )
-from dtsm_jax.models.search import Listed
-from dtsm_jax.models.target import Target
+from dtsm_jax.data.futures import TRADING_DAYS_PER_MONTH, FuturesPanel
+from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.data.periods import spacing_of
+from dtsm_jax.data.read_futures import read_futures
+from dtsm_jax.inference.newton import climb
+from dtsm_jax.inference.search import Listed
+from dtsm_jax.inference.target import Target
+from dtsm_jax.models.futures import posterior
+from dtsm_jax.models.futures.design import N_FACTORS, Design, Quarter
+from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.checks import (
+    finite_array,
+    named_arrays,
+    one_of,
+    positive_number,
+    require_cholesky,
+    whole_number,
+)
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import in_float64
+from dtsm_jax.support.threads import cached_property
 
 _FEWEST_DATES = 60
 _SIGMA_PRIOR = InverseWishart(4, 1e-4)
@@ -98,8 +98,8 @@ class FuturesAFNS(LatentModel):
 
         if self.panel.kind == "sofr" and 1 in self.panel.contracts:
             note = "Left out the front SOFR contract, whose quarter is already running."
-            self.panel = self.panel._with(self.panel.to_frame().drop(columns=1), [note])
-        self.panel = self.panel._with(self.panel._every_period())
+            self.panel = self.panel.with_frame(self.panel.to_frame().drop(columns=1), [note])
+        self.panel = self.panel.with_frame(self.panel.every_period())
         samples.require_observed(self.panel.to_frame().add_prefix("contract "), N_FACTORS, _FEWEST_DATES)
         self._design = self._design_on(self.panel)[0]
         shocks = shock_prior(N_FACTORS, self.sigma_prior, self.sigma_e_prior)
@@ -144,7 +144,7 @@ class FuturesAFNS(LatentModel):
             pd.DataFrame(0.0, dates, self.contracts), self.panel.kind, "Simulated from FuturesAFNS"
         )
         rates = self._simulated(self._design_on(empty)[0], params, n_dates, seed, first)
-        return empty._with(pd.DataFrame(rates, dates, self.contracts))
+        return empty.with_frame(pd.DataFrame(rates, dates, self.contracts))
 
     def describe(self) -> str:
         """Return the model in one line."""
@@ -170,12 +170,12 @@ class FuturesAFNS(LatentModel):
             return self.days_per_quarter // 2
         if panel.kind == "forward":
             raise InputError("Forward rates at constant horizons never roll. Use day_in_quarter='constant'.")
-        return (panel._elapsed(dates) * self.days_per_quarter + 1e-9).astype(int)
+        return (panel.elapsed(dates) * self.days_per_quarter + 1e-9).astype(int)
 
     def _design_on(self, panel: FuturesPanel) -> tuple[Design, pd.DatetimeIndex]:
         if (panel.kind == "sofr") != (self.panel.kind == "sofr"):
             raise InputError(f"The model is for {self.panel.kind} contracts, and these are {panel.kind}.")
-        frame = panel.select(self.contracts)._every_period()
+        frame = panel.select(self.contracts).every_period()
         rates, days = frame.to_numpy(), self._days(panel, frame.index)
         first_days = self._first_days(np.arange(self.days_per_quarter) if np.ndim(days) else days)
         return Design(

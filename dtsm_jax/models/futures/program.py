@@ -9,11 +9,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from dtsm_jax._precision import require_float64
-from dtsm_jax.models import distributions
-from dtsm_jax.models.batching import take
-from dtsm_jax.models.distributions import StartNear, cut_prior, derived, observe_series
+from dtsm_jax.core import distributions
+from dtsm_jax.core.distributions import StartNear, cut_prior, derived, observe_series
 from dtsm_jax.models.futures.design import N_FACTORS, is_admissible
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.precision import require_float64
 
 if TYPE_CHECKING:
     from dtsm_jax.models.futures.model import FuturesAFNS

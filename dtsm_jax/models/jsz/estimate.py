@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dtsm_jax._lockstep import call
-from dtsm_jax._precision import in_float64
-from dtsm_jax.errors import InputError
-from dtsm_jax.models import risk_prices
-from dtsm_jax.models.batching import in_batches, take
+from dtsm_jax.core import risk_prices
+from dtsm_jax.inference.newton import climb
 from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.likelihood import Moments, log_likelihood, profile, section
-from dtsm_jax.models.newton import climb
+from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.lockstep import call
+from dtsm_jax.support.precision import in_float64
 
 _BATCH = 128
 _GRID_POINTS = 1024

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax._checks import Labels, axes_of, finite_array, named_arrays, require_cholesky
+from dtsm_jax.core import samples
 from dtsm_jax.data.maturities import Maturity, describe, label, to_months
 from dtsm_jax.data.panel import YieldPanel
-from dtsm_jax.errors import InputError
-from dtsm_jax.models import samples
+from dtsm_jax.support.checks import Labels, axes_of, finite_array, named_arrays, require_cholesky
+from dtsm_jax.support.errors import InputError
 
 _COLLINEAR = 1e-9
 

@@ -13,22 +13,11 @@ from jax.scipy.stats import norm
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_lyapunov
 
-from dtsm_jax._checks import finite_array, positive_number, valid_seed, whole_number
-from dtsm_jax._precision import in_float64, to_numpy
-from dtsm_jax._threads import cached_property
 from dtsm_jax.affine.bonds import AffineModel
 from dtsm_jax.affine.dynamics import is_stationary
-from dtsm_jax.data.maturities import Maturity
-from dtsm_jax.data.panel import MONTHS_PER_PERIOD, YieldPanel
-from dtsm_jax.errors import InputError
-from dtsm_jax.models import risk_prices, samples
-from dtsm_jax.models.base import USUAL_G, Labels, MaximumLikelihood, Model, Params, Paths, plain_params
-from dtsm_jax.models.batching import in_batches
-from dtsm_jax.models.jsz import inputs, likelihood
-from dtsm_jax.models.jsz.estimate import Estimate, maximise
-from dtsm_jax.models.jsz.observations import Observer
-from dtsm_jax.models.jsz.posterior import Posterior, Prior, build_posterior
-from dtsm_jax.models.priors import (
+from dtsm_jax.core import risk_prices, samples
+from dtsm_jax.core.model import USUAL_G, Labels, MaximumLikelihood, Model, Params, Paths, plain_params
+from dtsm_jax.core.priors import (
     Bernoulli,
     BetaBinomial,
     InverseGamma,
@@ -36,6 +25,17 @@ from dtsm_jax.models.priors import (
     checked_prior,
     shock_prior,
 )
+from dtsm_jax.data.maturities import Maturity
+from dtsm_jax.data.panel import MONTHS_PER_PERIOD, YieldPanel
+from dtsm_jax.models.jsz import inputs, likelihood
+from dtsm_jax.models.jsz.estimate import Estimate, maximise
+from dtsm_jax.models.jsz.observations import Observer
+from dtsm_jax.models.jsz.posterior import Posterior, Prior, build_posterior
+from dtsm_jax.support.batching import in_batches
+from dtsm_jax.support.checks import finite_array, positive_number, valid_seed, whole_number
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import in_float64, to_numpy
+from dtsm_jax.support.threads import cached_property
 
 _BATCH = 1024
 _PANEL_BATCH = 128

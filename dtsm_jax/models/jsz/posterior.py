@@ -8,9 +8,9 @@ from scipy.special import gammaln
 
 from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.affine.kalman import LOG_TWO_PI
+from dtsm_jax.core.priors import ModelPrior, ShockPrior
 from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.likelihood import Moments, profile, section
-from dtsm_jax.models.priors import ModelPrior, ShockPrior
 
 
 class Prior(NamedTuple):

@@ -9,10 +9,9 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from dtsm_jax._precision import require_float64
 from dtsm_jax.affine import VAR, AffineModel, is_stationary, jsz_pricing
-from dtsm_jax.models import risk_prices
-from dtsm_jax.models.distributions import (
+from dtsm_jax.core import risk_prices
+from dtsm_jax.core.distributions import (
     Custom,
     OrderedUniform,
     StartNear,
@@ -24,6 +23,7 @@ from dtsm_jax.models.distributions import (
     spike_and_slab,
 )
 from dtsm_jax.models.jsz.observations import Observer
+from dtsm_jax.support.precision import require_float64
 
 if TYPE_CHECKING:
     from dtsm_jax.models.jsz.model import JSZ

@@ -1,0 +1,1 @@
+"""Many fits at once, in processes, on devices or on a cluster."""

@@ -1,0 +1,1 @@
+"""`Model`, and the parts that models share."""

@@ -1,0 +1,98 @@
+"""The numbering and meaning of the risk prices: λ₀, then λ₁ column by column, counted from 1."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from dtsm_jax.core.priors import FACTOR_NAMES as FACTOR_NAMES
+from dtsm_jax.core.priors import Bernoulli, BetaBinomial, ModelPrior
+from dtsm_jax.support.checks import whole_number
+from dtsm_jax.support.errors import InputError
+
+
+def join(lambda0: Float[Any, " factor"], lambda1: Float[Any, "factor factor"]) -> Float[Array, " element"]:
+    """Return the risk prices as one vector."""
+    return jnp.concatenate([lambda0, lambda1.T.ravel()])
+
+
+def join_draws(lambda0: np.ndarray, lambda1: np.ndarray) -> np.ndarray:
+    """Return the risk prices as vectors, in NumPy and for any number of draws."""
+    return np.concatenate([lambda0, lambda1.mT.reshape(*lambda0.shape[:-1], -1)], axis=-1)
+
+
+def split(prices: Float[Any, "*draw element"]) -> tuple[Any, Any]:
+    """Return λ₀ and λ₁ from vectors of risk prices, in NumPy or JAX."""
+    size = int(prices.shape[-1] ** 0.5)
+    return prices[..., :size], prices[..., size:].reshape(*prices.shape[:-1], size, size).swapaxes(-1, -2)
+
+
+def meanings(factors: Iterable[str]) -> list[str]:
+    """Return what each element is, in words."""
+    names = list(factors)
+    constants = [f"constant in the price of {risk} risk" for risk in names]
+    return constants + [
+        f"effect of {driver} on the price of {risk} risk" for driver in names for risk in names
+    ]
+
+
+def free_elements(elements: Any, size: int) -> tuple[int, ...]:
+    """Return a checked, sorted tuple of element numbers. "none" means no restriction, so all of them."""
+    if isinstance(elements, str) and elements == "none":
+        return tuple(range(1, size + 1))
+    if isinstance(elements, str | Mapping | pd.DataFrame) or not isinstance(elements, Iterable):
+        raise InputError(
+            f"restrictions must be 'select', 'none' or a list of the free elements such as [1, 4, 7], "
+            f"not {elements!r}."
+        )
+    free = [whole_number("Each free element in restrictions", element, 1, size) for element in elements]
+    if len(set(free)) < len(free):
+        raise InputError(f"restrictions lists an element twice: {free}. List each free element once.")
+    return tuple(sorted(free))
+
+
+def model_space(
+    restrictions: Any, model_prior: Any, size: int
+) -> tuple[str | tuple[int, ...], Bernoulli | BetaBinomial | None, ModelPrior]:
+    """Return the checked restrictions and model prior, and the arrays that they amount to."""
+    if isinstance(restrictions, str) and restrictions == "select":
+        if not isinstance(model_prior, Bernoulli | BetaBinomial):
+            model_prior = Bernoulli(0.5 if model_prior is None else model_prior)
+        return restrictions, model_prior, model_prior._arrays(size)
+    free = free_elements(restrictions, size)
+    if model_prior is not None:
+        raise InputError("model_prior applies only when restrictions='select'. Leave out one of the two.")
+    fixed = Bernoulli(to_mask(free, size).tolist())._arrays(size)
+    return restrictions if isinstance(restrictions, str) else free, None, fixed
+
+
+def to_mask(free: Iterable[int], size: int) -> np.ndarray:
+    """Return the indicators of a model, given its free elements."""
+    return np.isin(np.arange(1, size + 1), list(free))
+
+
+def model_name(free: Iterable[int]) -> str:
+    """Return '{1,4,7}'."""
+    return "{" + ",".join(map(str, free)) + "}"
+
+
+def describe(models: ModelPrior, is_selecting: bool) -> str:
+    """Return the restrictions in a few words."""
+    if is_selecting:
+        return "restrictions chosen by the data"
+    free = model_name(np.flatnonzero(models.forced_in) + 1)
+    return "no restrictions" if models.forced_in.all() else f"free risk prices {free}"
+
+
+def labels(factors: tuple[str, ...], size: int, is_selecting: bool) -> tuple[dict, dict]:
+    """Return the dimensions and coordinates of Σ, σ_e and λ, whose last `size` elements can be restricted."""
+    dims = {"sigma": ("factor", "shock"), "sigma_e": (), "lambda0": ("risk",), "lambda1": ("risk", "driver")}
+    coords = {
+        **{dim: (dim, list(factors)) for dim in ("factor", "shock", "risk", "driver")},
+        "element": ("element", np.arange(1, size + 1)),
+        "meaning": ("element", meanings(factors)[-size:]),
+    }
+    return dims | ({"gamma": ("element",)} if is_selecting else {}), coords

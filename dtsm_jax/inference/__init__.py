@@ -1,0 +1,1 @@
+"""The engine. It sees log densities and indicators, and knows no model."""

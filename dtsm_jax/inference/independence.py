@@ -1,0 +1,134 @@
+"""The batched independence Metropolis-Hastings sampler.
+
+Proposals do not depend on the chain, so they are all evaluated under `vmap`, and only the accept step is a
+`scan`. Their weights also give the evidence and a check of the proposal.
+"""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dtsm_jax.inference import weights
+from dtsm_jax.inference.chains import Run, Settings, run_chunks
+from dtsm_jax.inference.importance import Blend, Weigher, Weighted
+from dtsm_jax.inference.target import BATCH, Target
+from dtsm_jax.inference.warmup import Adaptation
+from dtsm_jax.support.batching import join, take
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.lockstep import call
+
+_BURN_IN = 100
+_ONE_STEP_EFFICIENCY = 0.4
+_MOST_STEPS_PER_DRAW = 48
+_ATTEMPTS = 3
+
+
+class Chains(NamedTuple):
+    """The sampler's output. Arrays have chains, then draws, as their first two axes."""
+
+    states: Weighted
+    acceptance: np.ndarray
+    facts: dict[str, float]
+
+    def run(self, draws: dict[str, np.ndarray]) -> Run:
+        """Return the named draws with the sampler's statistics."""
+        return Run(
+            draws, {"acceptance_rate": self.acceptance, "log_weight": self.states.log_weight}, self.facts
+        )
+
+
+def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Chains:
+    """Tailor a proposal and run the chains.
+
+    Every state is kept when the proposal is good. A poor one takes several steps for each kept draw. If the
+    run then meets a weight heavy enough to hold a chain still, the proposal learns from it and the run starts
+    afresh. No draw that shaped the proposal is kept.
+    """
+    weigher = Weigher(target, settings.seed)
+    adaptation = Adaptation(weigher, rng, settings.progress)
+    for attempt in range(_ATTEMPTS):
+        efficiency = adaptation.efficiency
+        steps = 1 if efficiency >= _ONE_STEP_EFFICIENCY else math.ceil(1.5 * 2**attempt / efficiency)
+        steps = min(steps, _MOST_STEPS_PER_DRAW)
+        chains = _run(weigher, adaptation.proposal, settings, steps, rng)
+
+        # A chain stays at a point for about as many steps as that point's weight is above the mean.
+        longest_stay = chains.facts["largest_weight"] / steps
+        is_stuck = longest_stay > max(settings.draws / 50, 50)
+        if attempt == _ATTEMPTS - 1 or not (
+            is_stuck or (chains.facts["pareto_k"] > 0.7 and settings.draws >= 1000)
+        ):
+            break
+        adaptation.learn_from(jax.tree.map(np.concatenate, chains.states.proposed))
+    return chains
+
+
+def _run(
+    weigher: Weigher, proposal: Blend, settings: Settings, steps: int, rng: np.random.Generator
+) -> Chains:
+    """Run the chains for one batch each at a time. Each starts at its own first proposal."""
+    burn_in = (_BURN_IN if settings.warmup is None else settings.warmup) * steps
+    n_chunks = math.ceil((burn_in + settings.draws * steps) / BATCH)
+    chain, seed = np.arange(settings.chains)[:, None], int(rng.integers(2**62))
+    stream = weigher.stream(proposal, n_chunks * settings.chains)
+
+    def advance(current: Weighted | None, chunk: int) -> tuple[Weighted, Any]:
+        fresh = jax.tree.map(
+            lambda *each: np.stack(each), *stream.take(chunk * settings.chains, settings.chains)
+        )
+        candidates = join([take(fresh, np.s_[:, :1]) if current is None else current, fresh], axis=1)
+        slack = np.random.default_rng([seed, chunk]).standard_exponential(fresh.log_weight.shape)
+        held = np.asarray(call(_accept, candidates.log_weight, slack))
+
+        since_burn_in = chunk * BATCH + np.arange(1, BATCH + 1) - burn_in
+        is_kept = (
+            (since_burn_in > 0) & (since_burn_in % steps == 0) & (since_burn_in <= settings.draws * steps)
+        )
+        kept = take(candidates, (chain, held[:, is_kept]))
+        return take(candidates, (chain, held[:, -1:])), (
+            kept,
+            fresh.log_weight,
+            held == np.arange(1, BATCH + 1),
+        )
+
+    with contextlib.closing(stream):
+        _, (states, log_weights, accepted) = run_chunks(advance, None, range(n_chunks), "Sampling", settings)
+    if not np.isfinite(states.log_weight).all():
+        raise InputError(
+            "A chain found no stationary draw in its warm-up. Raise warmup, or use a longer sample."
+        )
+
+    every_weight = log_weights.ravel()
+    evidence, relative = weights.evidence(every_weight), weights.relative(every_weight)
+    facts = {
+        "log_evidence": evidence.value,
+        "log_evidence_se": evidence.standard_error,
+        "pareto_k": weights.pareto_k(every_weight),
+        "weight_efficiency": weights.effective_number(relative) / relative.size,
+        "largest_weight": float(1 / relative.mean()),
+        "steps_per_draw": steps,
+        **proposal.modes.facts(np.concatenate(states.proposed.position)),
+    }
+    moves = accepted[:, burn_in : burn_in + settings.draws * steps]
+    return Chains(states, moves.reshape(settings.chains, settings.draws, steps).mean(axis=2), facts)
+
+
+@jax.jit
+@jax.vmap
+def _accept(log_weight: Float[Array, " candidate"], slack: Float[Array, " step"]) -> Int[Array, " step"]:
+    """Return the candidate that a chain holds after each step. It starts at candidate 0.
+
+    `slack` is minus the log of a uniform draw, so a step is taken with probability min(1, ratio of weights).
+    """
+
+    def step(held: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
+        candidate, allowance = turn
+        held = jnp.where(log_weight[candidate] + allowance > log_weight[held], candidate, held)
+        return held, held
+
+    return jax.lax.scan(step, jnp.zeros((), int), (jnp.arange(1, len(log_weight)), slack))[1]

@@ -1,0 +1,62 @@
+"""The modes of a posterior, and how they share it out.
+
+Each point belongs to the modes in fractions that sum to one. That splits the posterior into one smooth piece
+for each mode, and each piece can have a proposal of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dtsm_jax.inference.newton import Peak
+from dtsm_jax.inference.target import Target
+from dtsm_jax.support.errors import InputError
+
+_DF = 30
+_LOWEST_LOG_WEIGHT = -12.0
+"""A peak whose normal approximation has less weight than this, against the best, gets no proposal."""
+_NOTABLE_SHARE = 0.01
+
+
+class Modes(NamedTuple):
+    """The peaks that may carry weight, heaviest first."""
+
+    peaks: list[Peak]
+    n_starts: int
+
+    def log_fractions(self, positions: np.ndarray) -> np.ndarray:
+        """Return the log of the fraction of each point that belongs to each mode, by mode and point."""
+        power = (_DF + positions.shape[-1]) / 2
+        heights = [peak.value - power * np.log1p(peak.distance(positions) ** 2 / _DF) for peak in self.peaks]
+        return special.log_softmax(heights, axis=0)
+
+    def facts(self, draws: np.ndarray | None = None) -> dict[str, float]:
+        """Return how many modes carry weight, and the largest share: by the draws, or else by the peaks."""
+        if draws is None or len(self.peaks) == 1:
+            shares = special.softmax([_log_weight(peak) for peak in self.peaks])
+        else:
+            shares = np.exp(self.log_fractions(draws)).mean(axis=1)
+        return {
+            "n_starts": self.n_starts,
+            "highest_peak": max(float(peak.value) for peak in self.peaks),
+            "n_modes": int((shares >= _NOTABLE_SHARE).sum()),
+            "main_mode_share": float(shares.max()),
+        }
+
+
+def find_modes(target: Target, seed: int) -> Modes:
+    """Search the largest model that the prior allows."""
+    largest = target.models.forced_in | target.models.is_open
+    peaks, n_starts = target.peaks(largest, np.random.default_rng([seed, 0, 2]), tolerance=1e-2)
+    if not np.isfinite(peaks[0].value):
+        raise InputError(
+            "The posterior cannot be evaluated on these data. Use fewer factors or other maturities."
+        )
+    peaks = sorted(peaks, key=_log_weight, reverse=True)
+    lowest = _log_weight(peaks[0]) + _LOWEST_LOG_WEIGHT
+    return Modes([peak for peak in peaks if _log_weight(peak) > lowest], n_starts)
+
+
+def _log_weight(peak: Peak) -> float:
+    return peak.value + np.linalg.slogdet(peak.covariance(1.5))[1] / 2

@@ -1,0 +1,87 @@
+"""The report, and the other files that the commands leave in their folders."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from dtsm_jax.plots.backtest_report import backtest_report
+from dtsm_jax.plots.report import fit_report
+from dtsm_jax.results.backtest import Backtest, Bounds
+from dtsm_jax.results.fit import Fit
+from dtsm_jax.results.sequential import Sequential
+from dtsm_jax.results.summary import headline_maturity
+from dtsm_jax.support.checks import band_probability
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.files import replacing, require_folder
+
+
+def report(
+    result: Fit | Sequential | Backtest,
+    path: str | os.PathLike[str] = "report.html",
+    prob: float = 0.95,
+    *,
+    risk_aversion: float = 3,
+    bounds: Bounds = None,
+) -> Path:
+    """Write a report as one HTML file, and return its path. A path that is no such file is taken as a folder.
+
+    A sequential state gets the report of its latest posterior. `risk_aversion` and `bounds` are for a
+    backtest.
+    """
+    if not isinstance(result, Fit | Sequential | Backtest):
+        raise InputError(f"Pass a fit, a sequential state or a backtest, not a {type(result).__name__}.")
+    target = Path(path).expanduser()
+    target = target if target.suffix.lower() in (".html", ".htm") else target / "report.html"
+    require_folder(target.parent)
+    if isinstance(result, Backtest):
+        content = backtest_report(result, risk_aversion, bounds)
+    else:
+        content = fit_report(result if isinstance(result, Fit) else result.to_fit(), band_probability(prob))
+    with replacing(target) as scratch:
+        scratch.write_text(content, encoding="utf-8")
+    return target
+
+
+def write_backtest(test: Backtest, folder: Path, risk_aversion: float, bounds: Bounds) -> list[Path]:
+    """Write the files of `dtsm backtest`, and return their paths."""
+    test.state.save(folder / "state.nc")
+    weights = test.weights(risk_aversion, bounds).set_axis(["weight", "benchmark_weight"], axis=1)
+    tables = {
+        "scores.csv": test.scores(risk_aversion, bounds),
+        "yield_scores.csv": test.yield_scores(),
+        "forecasts.csv": test.forecasts.to_dataframe(weights.index.names).join(weights),
+    }
+    for name, table in tables.items():
+        write_table(table, folder / name)
+    page = report(test, folder / "report.html", risk_aversion=risk_aversion, bounds=bounds)
+    return [folder / "state.nc", *(folder / name for name in tables), page]
+
+
+def write_outputs(fit: Fit, folder: Path, prob: float) -> list[Path]:
+    """Write the draws first, since the rest can be rebuilt from them. Return the paths."""
+    draws, premium = folder / "posterior.nc", folder / "term_premium.csv"
+    fit.save(draws)
+    write_table(_premium_table(fit, prob), premium)
+    return [draws, premium, report(fit, folder / "report.html", prob)]
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a CSV file in which no text can be taken for a spreadsheet's formula."""
+
+    def as_text(cell: object) -> object:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+        )
+
+    with replacing(path) as scratch:
+        table.round(6).map(as_text).to_csv(scratch)
+
+
+def _premium_table(fit: Fit, prob: float) -> pd.DataFrame:
+    maturity = headline_maturity(fit)
+    table = fit.term_premium(maturity, prob)
+    table.insert(0, "maturity", maturity)
+    table["fitted"] = fit.fitted_yields(maturity)["mean"]
+    table["risk_neutral"] = table["fitted"] - table["mean"]
+    return table

@@ -1,1 +1,0 @@
-"""Kernels composed into samplers, and the loop that runs their chains."""

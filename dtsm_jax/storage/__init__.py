@@ -1,0 +1,1 @@
+"""The file format, and how models and draws are laid out in it."""

@@ -1,0 +1,1 @@
+"""Studies that fit any model many times."""

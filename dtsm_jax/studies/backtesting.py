@@ -1,0 +1,135 @@
+"""Forecast bond returns at every origin, with only what was known then."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from dtsm_jax.analysis import realised, returns
+from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.analysis.returns import Trade
+from dtsm_jax.data.maturities import Maturity, label, to_months_list
+from dtsm_jax.estimation.learning import learn, training_model
+from dtsm_jax.inference import ibis
+from dtsm_jax.models.jsz.model import JSZ
+from dtsm_jax.results.backtest import Backtest
+from dtsm_jax.support.checks import valid_seed
+from dtsm_jax.support.errors import InputError
+
+_FEWEST_RETURNS = 3
+
+
+def backtest(
+    model: JSZ,
+    train_end: Any,
+    horizons: Maturity | Iterable[Maturity] = (1, 6, 12),
+    maturities: Maturity | Iterable[Maturity] = (24, 60, 120),
+    seed: int = 0,
+    progress: bool = True,
+    *,
+    particles: int = 2000,
+    spike: str = "point",
+    interpolate: bool = False,
+) -> Backtest:
+    """Learn sequentially, and forecast excess returns from the last training date on.
+
+    Args:
+        horizons: The holding periods, in months.
+        maturities: The bonds' maturities at sale. The bond bought is longer by the horizon.
+        interpolate: Realised returns need yields at the horizons and at both maturities, from the panel that
+            the model was given. Interpolate those that it lacks.
+
+    See `sequential` for the rest.
+    """
+    trained, held, sold = (
+        training_model(model, train_end),
+        sorted(to_months_list(horizons)),
+        sorted(to_months_list(maturities)),
+    )
+    step, dates = model._months_per_period, model.panel.dates[: len(model.panel) - model.panel.is_unfinished]
+    if odd := [months for months in (*held, *sold) if months % step]:
+        raise InputError(
+            f"This model moves in steps of {label(step)}, so use a multiple of that, not {label(odd[0])}."
+        )
+    first = len(trained.panel) - 1
+    if min(first + 1, len(dates) - first) - held[-1] // step < _FEWEST_RETURNS:
+        raise InputError(
+            f"Fewer than {_FEWEST_RETURNS} returns over {label(held[-1])} are completed before or after "
+            "train_end. Move it, or shorten the horizons."
+        )
+    trades = [Trade(months + horizon, horizon) for horizon in held for months in sold]
+    yields, notes = realised.needed_yields(model.full_panel.to_frame().loc[dates], trades, interpolate)
+    if model._has_own_weights or model._given_variances is not None:
+        notes.append(
+            "The model brings its own W or prior variances. If they use later data, so do the forecasts."
+        )
+    known = pd.concat(
+        {
+            trade: pd.DataFrame(realised.history_of(trade, yields, round(trade.horizon / step)))
+            for trade in trades
+        },
+        axis=1,
+    ).iloc[first:]
+
+    forecaster = _Forecaster(trades, known.xs("realised", axis=1, level=-1).to_numpy(), valid_seed(seed))
+    state = learn(model, trained, particles, seed, progress, spike, 0.95, forecaster.add)
+
+    coords = {"origin": dates[first:].to_numpy(), "horizon": held, "maturity": sold}
+    shape = [len(labels) for labels in coords.values()]
+    values = {name: np.stack([row[name] for row in forecaster.rows]) for name in forecaster.rows[0]}
+    draws = xr.DataArray(
+        values.pop("draws").reshape(*shape, -1), coords, (*coords, "draw"), name="excess_return"
+    )
+    values |= {name: known.xs(name, axis=1, level=-1).to_numpy() for name in known.columns.unique(-1)}
+    return Backtest(
+        xr.Dataset({name: (tuple(coords), each.reshape(shape)) for name, each in values.items()}, coords),
+        draws,
+        state,
+        notes,
+    )
+
+
+class _Forecaster:
+    """Given a particle, a return is normal.
+
+    So the predictive mean and density are exact sums over particles.
+    """
+
+    def __init__(self, trades: list[Trade], outcomes: np.ndarray, seed: int) -> None:
+        self._trades, self._outcomes, self._seed = trades, outcomes, seed
+        self._model: Any = None
+        self.rows: list[dict[str, np.ndarray]] = []
+
+    def add(self, draws: Draws, weights: np.ndarray) -> None:
+        if draws.model is not self._model:
+            self._model, self._legs = draws.model, returns.expected_legs(draws, self._trades)
+        legs = [rates.intercept + rates.slope @ draws.factors[0, 0] for rates, _ in self._legs]
+        means = np.stack(
+            [trade.excess_return(*each.T) for trade, each in zip(self._trades, legs, strict=True)]
+        )
+        sds = np.stack(
+            [
+                (trade.maturity / trade.horizon - 1) * np.sqrt(variance)
+                for trade, (_, variance) in zip(self._trades, self._legs, strict=True)
+            ]
+        )
+        mean, scores = means @ weights, (self._outcomes[len(self.rows), :, None] - means) / sds
+
+        # Each chosen particle serves a shock and its opposite, so that the draws' mean has almost no noise.
+        rng, half = np.random.default_rng([self._seed, len(self.rows), 2]), len(weights) // 2
+        with np.errstate(divide="ignore"):
+            chosen = np.tile(ibis.resample(np.log(weights), rng)[: 2 * half : 2], 2)
+        shocks = rng.permutation(special.ndtri(0.5 + (np.arange(half) + 0.5) / (2 * half)))
+        self.rows.append(
+            {
+                "mean": mean,
+                "sd": np.sqrt(((means - mean[:, None]) ** 2 + sds**2) @ weights),
+                "log_density": special.logsumexp(-(scores**2) / 2, axis=1, b=weights / sds)
+                - np.log(2 * np.pi) / 2,
+                "yield_forecast": np.array([each[:, 1] @ weights for each in legs]),
+                "draws": means[:, chosen] + sds[:, chosen] * np.r_[shocks, -shocks],
+            }
+        )

@@ -1,0 +1,1 @@
+"""What every layer shares: checks of arguments, errors, safe writes, precision, threads and devices."""
