@@ -125,7 +125,7 @@ def likelihood() -> list[Measure]:
     case, model = reference()
     with jax.enable_x64(True):
         system = jax.tree.map(
-            np.array, model._design.state_space(model._checked_params(case["point"]["parameters"]))
+            np.array, model.spec.design.state_space(model.spec.checked_params(case["point"]["parameters"]))
         )
     other = KalmanFilter(
         8,
@@ -139,16 +139,16 @@ def likelihood() -> list[Measure]:
         np.eye(3),
         system.shock_covariance,
     )
-    other.bind(np.ascontiguousarray(model._design.observations))
+    other.bind(np.ascontiguousarray(model.spec.design.observations))
     other.initialize_stationary()
     assert abs(other.loglike() / case["point"]["log_likelihood"] - 1) < 1e-6
-    theirs, ours = min(timed(other.loglike)[0] for _ in range(50)), seconds_each(model._target)
+    theirs, ours = min(timed(other.loglike)[0] for _ in range(50)), seconds_each(model.spec.target)
     longer = seconds_each(
-        dtsm.AFNS(model.simulate(case["point"]["parameters"], 10 * len(model.panel)))._target
+        dtsm.AFNS(model.simulate(case["point"]["parameters"], 10 * len(model.panel))).spec.target
     )
     frame = model.panel.to_frame()
     gaps = np.random.default_rng(0).random(frame.shape) < 0.05
-    scattered = seconds_each(dtsm.AFNS(dtsm.YieldPanel(frame.mask(gaps)))._target)
+    scattered = seconds_each(dtsm.AFNS(dtsm.YieldPanel(frame.mask(gaps))).spec.target)
     return [
         Measure(
             "One likelihood, against statsmodels, on one core",

@@ -47,8 +47,8 @@ def main(draws: int) -> None:
     theirs = worst.ess / (seconds * draws / (draws + 50))
     mixing = fit.parameters()
     rolling = dtsm.FuturesAFNS(dtsm.FuturesPanel(strip.to_frame()), "none", day_in_quarter="actual")
-    by_day = model._target._replace(data=model._target.data._replace(design=rolling._design))
-    slower = seconds_each(lambda: by_day, 2) / seconds_each(lambda: model._target)
+    by_day = model.spec.target._replace(data=model.spec.target.data._replace(design=rolling.spec.design))
+    slower = seconds_each(lambda: by_day, 2) / seconds_each(lambda: model.spec.target)
     print_measures(
         [
             Measure(

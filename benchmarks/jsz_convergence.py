@@ -36,7 +36,7 @@ def _mixing(model: dtsm.JSZ, seed: int) -> tuple[float, float, float, float]:
     draws = common.fit_scalars(fit)
     r_hat = max(common.by_arviz("rhat", draws[name]) for name in common.varying(draws))
     share = common.worst_ess(draws).ess / draws["k_inf"].size
-    return r_hat, share, fit._facts["pareto_k"], fit._facts["steps_per_draw"]
+    return r_hat, share, fit.sample.facts["pareto_k"], fit.sample.facts["steps_per_draw"]
 
 
 def _row(name: str, case: dict[str, Any], n_seeds: int) -> tuple[str, ...]:

@@ -78,9 +78,9 @@ def widely(target: Target, model: dtsm.JSZ | dtsm.AFNS) -> Target:
 def judge(model: dtsm.JSZ | dtsm.AFNS, n_seeds: int) -> Verdict:
     fits = [common.quiet_fit(model, seed=seed) for seed in range(n_seeds)]
     with jax.enable_x64(True):
-        target = collapsed_target(model) if isinstance(model, dtsm.JSZ) else model._target()
+        target = collapsed_target(model.spec) if isinstance(model, dtsm.JSZ) else model.spec.target()
         wide = max(peak.value for peak in find_modes(widely(target, model), n_seeds).peaks)
-    heights = np.array([fit._facts["highest_peak"] for fit in fits])
+    heights = np.array([fit.sample.facts["highest_peak"] for fit in fits])
     has_missed, has_converged = heights < max(wide, *heights) - 1, np.array([fit.converged for fit in fits])
     apart = [
         abs(one.log_evidence - other.log_evidence) / np.hypot(one.log_evidence_se, other.log_evidence_se)
@@ -91,7 +91,7 @@ def judge(model: dtsm.JSZ | dtsm.AFNS, n_seeds: int) -> Verdict:
         has_missed.sum(),
         (has_missed & has_converged).sum(),
         max(apart, default=0.0),
-        max(fit._facts["n_modes"] for fit in fits),
+        max(fit.sample.facts["n_modes"] for fit in fits),
     )
 
 

@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from dtsm_jax import plots as plots
     from dtsm_jax.batch.batches import fit_many as fit_many
     from dtsm_jax.batch.fits import Fits as Fits
-    from dtsm_jax.core.model import MaximumLikelihood as MaximumLikelihood
+    from dtsm_jax.core.model import Model as Model
     from dtsm_jax.core.priors import Bernoulli as Bernoulli
     from dtsm_jax.core.priors import BetaBinomial as BetaBinomial
     from dtsm_jax.core.priors import InverseGamma as InverseGamma
     from dtsm_jax.core.priors import InverseWishart as InverseWishart
     from dtsm_jax.core.priors import StudentT as StudentT
+    from dtsm_jax.core.spec import MaximumLikelihood as MaximumLikelihood
     from dtsm_jax.data.futures import FuturesPanel as FuturesPanel
     from dtsm_jax.data.panel import YieldPanel as YieldPanel
     from dtsm_jax.data.read import read_yields as read_yields
@@ -30,8 +31,9 @@ if TYPE_CHECKING:
     from dtsm_jax.estimation.fitting import fit as fit
     from dtsm_jax.estimation.learning import sequential as sequential
     from dtsm_jax.estimation.likelihood import maximum_likelihood as maximum_likelihood
-    from dtsm_jax.estimation.likelihood import posterior_mode as posterior_mode
+    from dtsm_jax.estimation.numpyro_runs import from_numpyro as from_numpyro
     from dtsm_jax.models.afns.model import AFNS as AFNS
+    from dtsm_jax.models.afns.predictive import posterior_mode as posterior_mode
     from dtsm_jax.models.afns.predictive import predictive_densities as predictive_densities
     from dtsm_jax.models.afns.predictive import prior_predictive as prior_predictive
     from dtsm_jax.models.futures.four_steps import ModelSelection as ModelSelection
@@ -75,7 +77,8 @@ _HOMES = {
     "InverseGamma": "core.priors",
     "InverseWishart": "core.priors",
     "JSZ": "models.jsz.model",
-    "MaximumLikelihood": "core.model",
+    "MaximumLikelihood": "core.spec",
+    "Model": "core.model",
     "ModelSelection": "models.futures.four_steps",
     "Sequential": "results.sequential",
     "StudentT": "core.priors",
@@ -87,11 +90,12 @@ _HOMES = {
     "fit": "estimation.fitting",
     "fit_many": "batch.batches",
     "forward_strip": "data.read_futures",
+    "from_numpyro": "estimation.numpyro_runs",
     "likelihood_surface": "results.densities",
     "load": "results.loading",
     "log_posterior": "results.densities",
     "maximum_likelihood": "estimation.likelihood",
-    "posterior_mode": "estimation.likelihood",
+    "posterior_mode": "models.afns.predictive",
     "predictive_densities": "models.afns.predictive",
     "prior_predictive": "models.afns.predictive",
     "prior_sensitivity": "studies.sensitivity",

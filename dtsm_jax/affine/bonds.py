@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dtsm_jax.affine.dynamics import VAR
-from dtsm_jax.affine.small import matvec
 from dtsm_jax.support.checks import axes_of, finite_array
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.small import matvec
 
 
 class ShortRate(NamedTuple):

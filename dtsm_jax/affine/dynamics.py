@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import polynomial
 
-from dtsm_jax.affine.small import matmul, matvec
 from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.small import matmul, matvec
 
 
 class VAR(NamedTuple):

@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dtsm_jax.affine import small
 from dtsm_jax.affine.bonds import ShortRate, yield_loadings
 from dtsm_jax.affine.dynamics import VAR
-from dtsm_jax.affine.small import matmul, matvec
+from dtsm_jax.support import small
 from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.small import matmul, matvec
 
 _COUPLING = 0.05
 """The constant above K's diagonal. Any value gives the same model; this one keeps loadings of like size."""

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.affine.dynamics import VAR
-from dtsm_jax.affine.small import cholesky, matmul, matvec, positive_inverse, sandwich
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.small import cholesky, matmul, matvec, positive_inverse, sandwich
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
@@ -56,11 +56,12 @@ class StateSpace(NamedTuple):
     phases: Any = None
     """Which loadings each date has, if they change."""
 
-    def _loadings(self, phases: Any) -> Loadings:
-        """Return the loadings in one phase or in many. None gives the constant ones."""
-        return jax.tree.map(
-            lambda each: each if phases is None else jnp.asarray(each)[phases], self.measurement
-        )
+
+def phase_loadings(system: StateSpace, phases: Array | None) -> Loadings:
+    """Return the loadings in one phase or in many. None gives the constant ones."""
+    return jax.tree.map(
+        lambda each: each if phases is None else jnp.asarray(each)[phases], system.measurement
+    )
 
 
 class Filtered(NamedTuple):
@@ -115,7 +116,7 @@ def filter_to_end(system: StateSpace, observations: Observations) -> tuple[Float
 
 def _filter_step(system: StateSpace, predicted: Gaussian, today: tuple) -> tuple[Gaussian, Filtered]:
     values, phase = today
-    loadings = system._loadings(phase)
+    loadings = phase_loadings(system, phase)
     updated, densities = jax.lax.scan(_observe, predicted, (values, *loadings, system.error_variance))
     return updated.advanced(system.dynamics, system.shock_covariance), Filtered(densities, predicted, updated)
 

@@ -22,8 +22,8 @@ from jaxtyping import Array, Float
 
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.kalman import LOG_TWO_PI, Gaussian, Observations, StateSpace, filter_to_end
-from dtsm_jax.affine.small import differentiated_as, matmul, matvec, positive_inverse, sandwich
 from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.small import differentiated_as, matmul, matvec, positive_inverse, sandwich
 
 _MOST_STEADY_RUNS = 3
 _SHORTEST_SHARE = 0.1

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.core import risk_prices
-from dtsm_jax.core.priors import ModelPrior
 from dtsm_jax.inference.convergence import standard_error
+from dtsm_jax.inference.indicators import ModelPrior
 
 
 def prior_sizes(prior: ModelPrior, without: Sequence[int] = ()) -> np.ndarray:

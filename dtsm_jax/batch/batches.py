@@ -95,9 +95,8 @@ class _Ledger:
                     raise InputError("Not started, because an earlier fit could not be stored.")
                 require_model(model := each() if callable(each) else each)
                 own = settings._replace(seed=own_seed(model, settings.seed))
-                job = Job(
-                    position, storage_key(model, sampler, own), model, checked_sampler(sampler, model), own
-                )
+                checked_sampler(sampler, model)
+                job = Job(position, storage_key(model, sampler, own), model, sampler, own)
                 is_stored = self._shelf is not None and self._shelf.has(job.key)
                 if self._shelf and is_stored:
                     self._done(position, job.key, self._shelf.overview(job.key)["converged"])

@@ -37,8 +37,8 @@ class Job(NamedTuple):
     def shape(self) -> tuple[str, int, int, int]:
         """The model, and the numbers of factors, maturities and dates that its compiled code is made for."""
         model = self.model
-        n_dates = len(model.panel) * model._has_latent_factors
-        return model._name, len(model.factor_names), len(model.maturities), n_dates
+        n_dates = len(model.panel) * model.spec.has_latent_factors
+        return model.name, len(model.factor_names), len(model.maturities), n_dates
 
     @property
     def footprint(self) -> float:

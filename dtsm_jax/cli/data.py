@@ -2,7 +2,7 @@
 
 import sys
 
-from dtsm_jax.cli.options import DataOptions
+from dtsm_jax.core.flags import DataOptions
 
 
 def data(*source: str, options: DataOptions = DataOptions()) -> None:

@@ -5,7 +5,8 @@ import sys
 import warnings
 from pathlib import Path
 
-from dtsm_jax.cli.options import DataOptions, ModelOptions, SamplerOptions
+from dtsm_jax.cli.options import ModelOptions, SamplerOptions, load_model
+from dtsm_jax.core.flags import DataOptions
 from dtsm_jax.support.errors import ConvergenceWarning
 from dtsm_jax.support.files import require_folder
 
@@ -32,7 +33,7 @@ def fit(
 
     band_probability(prob)
     require_folder(out)
-    built = model.load(list(source), data)
+    built = load_model(model, list(source), data)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         result = dtsm.fit(built, **dataclasses.asdict(sampler))
     written = write_outputs(result, out, prob)

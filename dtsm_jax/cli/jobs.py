@@ -11,18 +11,19 @@ import typing
 from pathlib import Path
 from typing import Any
 
-from dtsm_jax.cli.options import MODELS, DataOptions, ModelOptions, applies
+from dtsm_jax.cli.options import DEFAULT_MODEL, FLAGS, SAMPLERS, ModelOptions, applies, load_model
+from dtsm_jax.core.flags import DataOptions
 from dtsm_jax.support.checks import one_of
 from dtsm_jax.support.errors import InputError
 
 Job = dict[str, Any]
 
 _RUN_KEYS = {"sampler": str, "chains": int, "draws": int, "warmup": int, "seed": int}
-_PRIOR_KEYS = (
-    *("sigma_prior", "sigma_e_prior", "kappa_prior", "lambda0_prior"),
-    *("diagonal_prior", "off_diagonal_prior", "shock_sd_prior"),
-)
-_TYPES = typing.get_type_hints(DataOptions) | typing.get_type_hints(ModelOptions)
+_PRIOR_KEYS = tuple(dict.fromkeys(name for flags in FLAGS.values() for name in flags.priors))
+_TYPES: dict[str, Any] = {
+    field.name: field.type for kind in (DataOptions, ModelOptions) for field in dataclasses.fields(kind)
+}
+_TYPES["model"] = str
 _JOB_KEYS = ("source", "window", *(key for key in _TYPES if key != "refresh"), *_PRIOR_KEYS)
 _MOST_JOBS = 1_000_000
 
@@ -55,14 +56,12 @@ def read_jobs(path: Path) -> tuple[list[Job], dict[str, Any]]:
 
 def _for_their_models(jobs: list[Job], sampler: str) -> list[Job]:
     """Return the distinct jobs, each with the keys that its model takes. Every key must serve some job."""
-    from dtsm_jax.estimation.fitting import SAMPLERS
-
-    one_of("sampler", sampler, dict.fromkeys(name for names in SAMPLERS.values() for name in names))
+    one_of("sampler", sampler, SAMPLERS)
     kept = [
         {
             key: value
             for key, value in job.items()
-            if applies(key, one_of("model", job.get("model", "jsz"), MODELS))
+            if applies(key, one_of("model", job.get("model", DEFAULT_MODEL), FLAGS))
         }
         for job in jobs
     ]
@@ -92,8 +91,8 @@ def build(job: Job, folder: Path) -> Any:
         {field.name: job[field.name] for field in dataclasses.fields(kind) if field.name in job}
         for kind in (DataOptions, ModelOptions)
     )
-    model = ModelOptions(**options).load(
-        [located(name) for name in job.get("source", [])], DataOptions(**data)
+    model = load_model(
+        ModelOptions(**options), [located(name) for name in job.get("source", [])], DataOptions(**data)
     )
     return model.replace(**priors) if priors else model
 

@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from dtsm_jax.cli.options import DataOptions, JSZOptions, ReaderOptions, numbers
+from dtsm_jax.cli.options import DefaultModelOptions, ModelOptions, load_model
+from dtsm_jax.core.flags import DataOptions, ReaderOptions, numbers
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.files import require_folder
 
@@ -20,7 +21,7 @@ def update(
     seed: int = 0,
     progress: bool = True,
     data: DataOptions = DataOptions(),
-    model: JSZOptions = JSZOptions(),
+    model: DefaultModelOptions = DefaultModelOptions(),
 ) -> None:
     """Bring a saved sequential state up to date. With no new date, or after an error, the file is untouched.
 
@@ -40,7 +41,7 @@ def update(
     if not state.exists():
         if train_end is None:
             raise InputError(f"There is no state {state}. Check the path, or start one with --train-end.")
-        built = model.build(data.read(list(source)), data.maturities)
+        built = load_model(model, list(source), data)
         newer = dtsm.sequential(built, train_end, particles, seed, progress, spike=spike)
     else:
         older = dtsm.load(state)
@@ -90,6 +91,7 @@ def backtest(
     maturities: str = "24,60,120",
     model_maturities: str | None = None,
     interpolate: bool = False,
+    refit_every: str | None = None,
     risk_aversion: float = 3,
     bounds: str | None = None,
     particles: int = 2000,
@@ -98,7 +100,7 @@ def backtest(
     progress: bool = True,
     out: Path = Path("dtsm_backtest"),
     data: ReaderOptions = ReaderOptions(),
-    model: JSZOptions = JSZOptions(),
+    model: ModelOptions = ModelOptions(),
 ) -> None:
     """Test forecasts of bond returns out of sample, and write the scores, the forecasts and a report.
 
@@ -110,6 +112,7 @@ def backtest(
         maturities: The bonds' maturities at sale.
         model_maturities: The maturities that the model fits.
         interpolate: Interpolate yields that realised returns need and the data lack.
+        refit_every: Fit again after so many months. By default jsz learns at every date, and others every 12.
         risk_aversion: Of the investor's power utility.
         bounds: The lowest and highest weight on the bond, as in --bounds=-1,2.
         particles: The number of particles.
@@ -128,7 +131,9 @@ def backtest(
     positive_number("risk_aversion", risk_aversion)
     limits = None if bounds is None else checked_bounds(numbers(bounds, float, "--bounds takes two numbers"))
     require_folder(out)
-    built = model.build(data.read(list(source)), model_maturities)
+    built = load_model(
+        model, list(source), DataOptions(**dataclasses.asdict(data), maturities=model_maturities)
+    )
     test = dtsm.backtest(
         built,
         train_end,
@@ -139,6 +144,7 @@ def backtest(
         particles=particles,
         spike=spike,
         interpolate=interpolate,
+        refit_every=refit_every,
     )
     written = write_backtest(test, out, risk_aversion, limits)
     print(Summary(score_blocks(test, risk_aversion, limits)))

@@ -14,8 +14,12 @@ from numpyro.distributions import constraints, transforms
 
 from dtsm_jax.affine import steady
 from dtsm_jax.core import latent
-from dtsm_jax.core.priors import BetaBinomial
+from dtsm_jax.core.priors import Bernoulli, BetaBinomial, InverseGamma, InverseWishart, scale_root
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.support.errors import InputError
+
+Guesses = dict[str, tuple[np.ndarray, np.ndarray | float]]
+"""For some sites, a value to start near, and a unit of its unconstrained coordinates."""
 
 
 class _Image(constraints.Constraint):
@@ -122,11 +126,12 @@ class StartNear(numpyro.primitives.Messenger):
     """Shift and scale the unconstrained coordinates of some sites. No density changes.
 
     NumPyro starts chains within 2 of the origin of those coordinates. Unshifted, almost every such point
-    has explosive dynamics. `guesses` maps a site to a value, and to a unit of its unconstrained coordinates.
+    has explosive dynamics.
     """
 
-    def __init__(self, guesses: dict[str, tuple[Any, Any]]) -> None:
-        self.guesses = guesses
+    def __init__(self, guess: Callable[[], Guesses]) -> None:
+        with jax.core.eval_context():  # The guesses may need a search, and the program may be under a trace.
+            self.guesses = guess()
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
@@ -164,6 +169,25 @@ def derived(name: str, value: Array) -> Array:
     return numpyro.deterministic(name, value)
 
 
+def recorded(prior: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+    """Run a model's prior, and make a site of each parameter that it returns and that is none yet."""
+    with numpyro.handlers.trace() as sites:
+        params = prior()
+    if not isinstance(params, dict):
+        raise InputError(
+            f"A model's prior must return its parameters in a dict, not {type(params).__name__}."
+        )
+    for name, value in params.items():
+        if name in sites and sites[name]["value"] is not value:
+            raise InputError(
+                f"The prior draws {name!r} but returns something else as that. Rename one of them."
+            )
+    return {
+        name: value if name in sites else derived(name, jnp.asarray(value, float))
+        for name, value in params.items()
+    }
+
+
 def observe_series(name: str, design: latent.Design, params: dict[str, Array]) -> None:
     """Observe a state-space model's series through the Kalman filter. Inside `Predictive`, simulate them."""
     is_seen = ~np.isnan(design.observations)
@@ -181,16 +205,15 @@ def _log_likelihood(design: latent.Design, params: dict[str, Array], observation
     return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
-def spike_and_slab(model: Any, sd: np.ndarray) -> Array:
+def spike_and_slab(prior: Bernoulli | BetaBinomial | None, models: ModelPrior, sd: np.ndarray) -> Array:
     """Spike and slab: λ = γ × slab. Under fixed restrictions the slab holds the free elements alone."""
-    models = model._models
-    if not model.is_selecting:
+    if prior is None:
         free = np.flatnonzero(models.forced_in)
         slab = numpyro.sample("slab", dist.Normal(0.0, sd[free]).to_event(1)) if len(free) else 0.0
         return jnp.zeros(len(sd)).at[free].set(slab)
 
-    if isinstance(model.model_prior, BetaBinomial):
-        probability = numpyro.sample("inclusion_rate", dist.Beta(model.model_prior.a, model.model_prior.b))
+    if isinstance(prior, BetaBinomial):
+        probability = numpyro.sample("inclusion_rate", dist.Beta(prior.a, prior.b))
     else:
         probability = np.exp(models.log_included)
     with numpyro.plate("element", len(sd)):
@@ -200,20 +223,20 @@ def spike_and_slab(model: Any, sd: np.ndarray) -> Array:
     return gamma * numpyro.sample("slab", dist.Normal(0.0, sd).to_event(1))
 
 
-def sigma_prior(model: Any) -> dist.Distribution:
-    """Return the model's prior on the Cholesky factor Σ."""
-    size = len(model.factor_names)
-    if model.sigma_prior is None:
-        remedy = "Pass posterior draws of sigma, or give JSZ sigma_prior=dtsm.InverseWishart(df, scale)."
+def sigma_prior(prior: InverseWishart | None, size: int) -> dist.Distribution:
+    """Return the prior on the Cholesky factor Σ."""
+    if prior is None:
+        remedy = (
+            "Pass posterior draws of sigma, or give the model sigma_prior=dtsm.InverseWishart(df, scale)."
+        )
         return improper((size, size), constraints.lower_cholesky, lambda _: jnp.zeros(()), remedy)
-    root = jnp.asarray(model.sigma_prior._scale_root(size))
-    return dist.InverseWishartCholesky(model.sigma_prior.df, scale_tril=root)
+    return dist.InverseWishartCholesky(prior.df, scale_tril=jnp.asarray(scale_root(prior, size)))
 
 
-def sigma_e_prior(model: Any) -> dist.Distribution:
-    """Return the model's prior on σ_e."""
-    if model.sigma_e_prior is None:
-        remedy = "Pass posterior draws of sigma_e, or give JSZ sigma_e_prior=dtsm.InverseGamma(shape, scale)."
+def sigma_e_prior(prior: InverseGamma | None) -> dist.Distribution:
+    """Return the prior on σ_e."""
+    if prior is None:
+        remedy = "Pass posterior draws of sigma_e, or set sigma_e_prior=dtsm.InverseGamma(shape, scale)."
         return improper((), constraints.positive, lambda sigma_e: -jnp.log(sigma_e), remedy)
-    variance = dist.InverseGamma(model.sigma_e_prior.shape, model.sigma_e_prior.scale)
+    variance = dist.InverseGamma(prior.shape, prior.scale)
     return dist.TransformedDistribution(variance, dist.transforms.PowerTransform(0.5))

@@ -1,7 +1,8 @@
 """What models with latent factors share: everything that follows from a draw's state-space form."""
 
+import abc
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import jax
@@ -13,13 +14,13 @@ from jaxtyping import Array
 from dtsm_jax.affine import steady
 from dtsm_jax.affine.bonds import AffineModel, Loadings
 from dtsm_jax.affine.dynamics import simulate_path
-from dtsm_jax.affine.kalman import Gaussian, StateSpace, kalman_filter, sample_states
-from dtsm_jax.affine.small import cholesky, lower_inverse, matvec
-from dtsm_jax.core.model import Model, Params, Paths
+from dtsm_jax.affine.kalman import Gaussian, StateSpace, kalman_filter, phase_loadings, sample_states
+from dtsm_jax.core.spec import Params, Paths, Spec
+from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.support.batching import in_batches, take
-from dtsm_jax.support.checks import valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
+from dtsm_jax.support.small import cholesky, lower_inverse, matvec
 
 _BATCH = 1024
 PATH_BATCH = 125
@@ -45,89 +46,92 @@ class Design(Protocol):
         """Return the state-space form of one draw."""
 
 
-class LatentModel(Model):
-    """A model whose factors are integrated out of the likelihood by the Kalman filter."""
+class Latent(Spec):
+    """The spec of a model whose factors are integrated out of the likelihood by the Kalman filter."""
 
-    _design: Any
-    _has_latent_factors = True
-    _has_exact_series = False
+    design: Design
+    has_latent_factors = True
+    has_exact_series = False
+
+    @abc.abstractmethod
+    def design_on(self, panel: YieldPanel) -> tuple[Design, pd.DatetimeIndex]:
+        """Return the design that filters another panel with this model's constants, and its dates."""
 
     @in_float64
-    def log_likelihood(self, params: Mapping[str, Any]) -> float:
-        """Return the log density of the data, with all constants and with the factors integrated out."""
-        value = float(_log_likelihood(self._design, self._checked_params(params)))
+    def log_likelihood(self, params: Params) -> float:
+        value = float(_log_likelihood(self.design, params))
         if not np.isfinite(value):
             raise InputError(
                 "These parameters give no finite likelihood. Check that the dynamics are stable."
             )
         return value
 
-    @in_float64
-    def _affine_models(self, draws: Params) -> AffineModel:
-        return in_batches(functools.partial(_affine_models, self._design), draws, _BATCH)
+    def log_likelihoods(self, draws: Params) -> np.ndarray:
+        return self.densities(draws, lambda values: values[..., 0].sum(axis=1))
+
+    def pointwise(self, draws: Params) -> np.ndarray:
+        return self.densities(draws, lambda values: values[..., 1])
 
     @in_float64
-    def _paths(self, draws: Params, panel: Any = None) -> Paths:
+    def densities(self, draws: Params, kept: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return what is `kept` of the log densities given the past.
+
+        Those are by draw and date, of all series and then of the rates alone.
+        """
+        n_rates = len(self.panel.maturities)
+        return in_batches(
+            lambda batch: kept(np.asarray(_densities(self.design, batch, n_rates))), draws, PATH_BATCH
+        )
+
+    @in_float64
+    def affine_models(self, draws: Params) -> AffineModel:
+        return in_batches(functools.partial(_affine_models, self.design), draws, _BATCH)
+
+    def paths(self, draws: Params, panel: YieldPanel | None = None) -> Paths:
         """Draw a path for evenly spaced draws. Paths are never stored, and their number is limited."""
-        design, dates = (self._design, self.panel.dates) if panel is None else self._design_on(panel)
+        design, dates = (self.design, self.panel.dates) if panel is None else self.design_on(panel)
         count = int(np.clip(_PATH_VALUES // (len(dates) * len(self.factor_names)), 750, _MOST_PATHS))
         index = np.arange(count) * len(draws["sigma_e"]) // count
-        return Paths(self._sampled_paths(design, take(draws, index)), dates, index)
-
-    def _sampled_paths(self, design: Design, draws: Params) -> np.ndarray:
-        rows = (
-            np.arange(len(draws["sigma_e"])),
-            {name: each for name, each in draws.items() if name != "gamma"},
-        )
-        return in_batches(
-            lambda batch: _sample_paths(design, not self._has_exact_series, *batch), rows, PATH_BATCH
-        )
-
-    def _design_on(self, panel: Any) -> tuple[Design, pd.DatetimeIndex]:
-        """Return the design that filters another panel with this model's constants, and its dates."""
-        raise NotImplementedError
+        return Paths(self.sampled_paths(design, take(draws, index)), dates, index)
 
     @in_float64
-    def _log_likelihoods(self, draws: Params) -> np.ndarray:
-        n_rates = len(self.maturities)
-        return in_batches(
-            lambda batch: np.sum(_densities(self._design, batch, n_rates)[..., 0], axis=1), draws, PATH_BATCH
-        )
-
-    def _pointwise(self, draws: Params) -> np.ndarray:
-        return self._densities(draws, slice(None))[..., 1]
+    def sampled_paths(self, design: Design, draws: Params) -> np.ndarray:
+        """Return one path of the factors for each draw, given all the data."""
+        sample = functools.partial(_sample_paths, design, not self.has_exact_series)
+        return in_batches(lambda batch: sample(*batch), _numbered(draws), PATH_BATCH)
 
     @in_float64
-    def _densities(self, draws: Params, dates: Any) -> np.ndarray:
-        """Return the log density given the past, by draw and date, of all series and of the rates alone."""
-        n_rates = len(self.maturities)
-        return in_batches(
-            lambda batch: np.asarray(_densities(self._design, batch, n_rates))[:, dates], draws, PATH_BATCH
-        )
+    def filtered(self, draws: Params, panel: YieldPanel) -> Paths:
+        design, dates = self.design_on(panel)
+        states = in_batches(lambda batch: _sample_filtered(design, *batch), _numbered(draws), PATH_BATCH)
+        return Paths(states, dates, slice(None))
 
     @in_float64
-    def _replicate(self, draws: Params, seed: int) -> np.ndarray:
+    def replicate(self, draws: Params, seed: int) -> np.ndarray:
         rows = jax.random.split(jax.random.key(seed), len(draws["sigma_e"])), draws
-        return in_batches(lambda batch: _replicate(self._design, *batch), rows, PATH_BATCH)[
-            ..., : len(self.maturities)
-        ]
+        series = in_batches(lambda batch: _replicate(self.design, *batch), rows, PATH_BATCH)
+        return series[..., : len(self.panel.maturities)]
 
-    def _measurement_errors(self, draws: Params, rng: np.random.Generator) -> np.ndarray:
+    def measurement_errors(self, draws: Params, rng: np.random.Generator) -> np.ndarray:
         sds = draws["sigma_e"].reshape(len(draws["sigma_e"]), -1)
-        return sds * rng.standard_normal((len(sds), len(self.maturities)))
+        return sds * rng.standard_normal((len(sds), len(self.panel.maturities)))
 
     @in_float64
-    def _simulated(
-        self, design: Design, params: Mapping[str, Any], n_dates: int, seed: int, first: Any = None
+    def history(
+        self, design: Design, params: Params, n_dates: int, seed: int, first: np.ndarray | None = None
     ) -> np.ndarray:
-        key, count = jax.random.key(valid_seed(seed)), whole_number("n_dates", n_dates, 1)
-        system = _state_space(design, self._checked_params(params))
+        """Return every series on new dates, with factors that may start at `first`."""
+        system = _state_space(design, params)
         if first is not None:
-            system = system._replace(initial=Gaussian(first, 0 * system.shock_covariance))
-        values = np.asarray(simulate(key, system, count))
+            system = system._replace(initial=Gaussian(jnp.asarray(first), 0 * system.shock_covariance))
+        values = np.asarray(simulate(jax.random.key(seed), system, n_dates))
         if not np.isfinite(values).all():
             raise InputError("The simulated rates overflow, because the dynamics are explosive.")
         return values
+
+
+def _numbered(draws: Params) -> tuple[np.ndarray, Params]:
+    return np.arange(len(draws["sigma_e"])), {name: each for name, each in draws.items() if name != "gamma"}
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -145,7 +149,7 @@ def collapsed(system: StateSpace, observations: Array) -> tuple[StateSpace, Arra
 
     Every series must have an error. With information C = L L' and score d on a date, the new series are L⁻¹d.
     """
-    intercept, slope = system._loadings(system.phases)
+    intercept, slope = phase_loadings(system, system.phases)
     weights, size = ~jnp.isnan(observations) / system.error_variance, slope.shape[-1]
     shape = "j" if system.phases is None else "tj"
     information = jnp.einsum(f"tj,{shape}ab->tab", weights, slope[..., None] * slope[..., None, :])
@@ -161,7 +165,7 @@ def collapsed(system: StateSpace, observations: Array) -> tuple[StateSpace, Arra
 
 
 def _measure(key: Array, system: StateSpace, states: Array) -> Array:
-    intercept, slope = system._loadings(system.phases)
+    intercept, slope = phase_loadings(system, system.phases)
     exact = intercept + jnp.sum(slope * states[:, None], axis=-1)
     return exact + jnp.sqrt(system.error_variance) * jax.random.normal(key, exact.shape)
 
@@ -197,8 +201,20 @@ def _densities(design: Design, params: Params, n_rates: int) -> Array:
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
+def _sample_filtered(design: Design, number: Array, params: Params) -> Array:
+    return _draw(
+        jax.random.key(number), kalman_filter(design.state_space(params), design.observations).updated
+    )
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _replicate(design: Design, key: Array, params: Params) -> Array:
     system, (state_key, error_key) = design.state_space(params), jax.random.split(key)
-    mean, covariance = kalman_filter(system, design.observations).predicted
-    shocks = jax.vmap(matvec)(jax.vmap(cholesky)(covariance), jax.random.normal(state_key, mean.shape))
-    return _measure(error_key, system, mean + shocks)
+    return _measure(error_key, system, _draw(state_key, kalman_filter(system, design.observations).predicted))
+
+
+def _draw(key: Array, states: Gaussian) -> Array:
+    """Return one draw from each date's distribution."""
+    noise = jax.random.normal(key, states.mean.shape)
+    return states.mean + jax.vmap(matvec)(jax.vmap(cholesky)(states.covariance), noise)

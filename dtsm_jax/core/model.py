@@ -1,100 +1,100 @@
-"""What every model provides. With this much, it gets fitting, storage and every analysis."""
+"""`Model`: the one class through which the library reaches any model, ours or a user's."""
 
 import abc
-import dataclasses
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import ClassVar, Self
 
-import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from dtsm_jax.affine.bonds import AffineModel
-from dtsm_jax.core.priors import ModelPrior
+from dtsm_jax.core import registry, samples
+from dtsm_jax.core.learning import Learner
+from dtsm_jax.core.spec import Spec
+from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import YieldPanel
-from dtsm_jax.data.read import read_yields
+from dtsm_jax.inference.chains import Run, Sampler, Settings
+from dtsm_jax.support.checks import valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
-
-Params = dict[str, np.ndarray]
-"""Parameters under the posterior's names. For many draws, the first axis is the draw."""
-
-Labels = tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, Any]]]
-"""The dimensions of each posterior variable, and the coordinates along them."""
-
-USUAL_G = (10_000, 1000, 100, 50, 25, 10)
-"""The values of g in Table 6 of Bauer (2015)."""
-
-
-class Paths(NamedTuple):
-    """Paths of the factors, by draw, date and factor.
-
-    Observed factors have one path, which all draws share.
-    """
-
-    factors: np.ndarray
-    dates: pd.DatetimeIndex
-    draws: Any
-    """An index of the parameter draws that the paths belong to."""
-
-
-class Instruments(NamedTuple):
-    """The model's own rates, as forward rates from `starts` to `ends` in months. Those may vary by date."""
-
-    labels: pd.Index
-    starts: np.ndarray
-    ends: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
-class MaximumLikelihood:
-    """The peak of a model's likelihood.
-
-    Attributes:
-        params: The estimates, with the posterior's names and units.
-        log_likelihood: The log density of the data there.
-        n_parameters: How many parameters are free.
-        n_dates: The length of the sample.
-    """
-
-    params: dict[str, Any]
-    log_likelihood: float
-    n_parameters: int
-    n_dates: int
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion. Lower is better."""
-        return 2 * self.n_parameters - 2 * self.log_likelihood
-
-    @property
-    def sbic(self) -> float:
-        """Schwarz's Bayesian information criterion. Lower is better."""
-        return math.log(self.n_dates) * self.n_parameters - 2 * self.log_likelihood
+from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.threads import cached_property
 
 
 class Model(abc.ABC):
-    """A term structure model with its data and priors.
+    """A Gaussian affine term structure model with its data and priors. Subclass it to bring your own.
+
+    A subclass names its factors, and writes `prior` and `affine_model`. Its factors are then latent, and each
+    yield has an independent normal error whose standard deviation is the parameter `sigma_e`. It keeps any
+    further argument of its constructor in an attribute of the same name.
+
+    Args:
+        panel: Monthly or quarterly yields from `read_yields`, or a DataFrame for it to read.
+        maturities: By default all of the panel's if there are at most 20.
 
     Attributes:
+        name: What a saved fit calls the class. By default the class's own name.
+        factor_names: One name for each factor.
+        dims: The axes of some parameters, for labels: "factor", "driver", "shock", "risk" or "maturity".
         panel: The dates and maturities that the model uses.
         full_panel: The panel that was passed in.
-        factor_names: One name for each factor.
+        restrictions: "select", "none", or the risk prices that are free.
     """
 
-    _name: ClassVar[str]
-    _has_convexity: ClassVar[bool] = True
-    """False if the rates are plain averages of expected short rates."""
-    _yield_name: ClassVar[str] = "yield"
-    """What to call the rate from today to a maturity."""
-    _has_latent_factors: ClassVar[bool] = False
-    """If so, its compiled code and its memory depend on the number of dates."""
-    panel: YieldPanel
-    full_panel: YieldPanel
+    name: ClassVar[str]
     factor_names: tuple[str, ...]
-    restrictions: str | tuple[int, ...]
-    _models: ModelPrior
-    """The prior over which risk prices are free."""
-    _months_per_period: float
+    dims: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    restrictions: str | tuple[int, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        cls.name = registry.register(cls)
+
+    def __init__(
+        self, panel: YieldPanel | pd.DataFrame, maturities: Iterable[Maturity] | None = None
+    ) -> None:
+        self.full_panel = samples.as_yields(panel, self.name)
+        self.panel = samples.filtered_sample(self.full_panel, maturities, _count_factors(self), self.name)
+
+    @abc.abstractmethod
+    def prior(self) -> dict[str, Array]:
+        """Draw the parameters with `numpyro.sample`, and return them by name."""
+
+    @abc.abstractmethod
+    def affine_model(self, params: Mapping[str, Array]) -> AffineModel:
+        """Return the short rate, the Q and P dynamics and the shocks of one draw, in pure JAX.
+
+        Rates and factors are in percent per year, and the dynamics take one step each period of the panel.
+        """
+
+    def observe(self, params: Mapping[str, Array]) -> None:
+        """Observe the data in a NumPyro program, and rule out explosive dynamics. `Predictive` simulates."""
+        from dtsm_jax.core.programmed import observe_yields  # NumPyro takes a second to import.
+
+        observe_yields(self, params)
+
+    @property
+    def numpyro_model(self) -> Callable[[], None]:
+        """The posterior as a NumPyro model function: `observe(prior())`. It needs float64 to be on."""
+        return functools.partial(_program, self)
+
+    def samplers(self) -> dict[str, Sampler]:
+        """Return the samplers that `fit` may use, by name."""
+        return {
+            "auto": Sampler(functools.partial(_sample_program, self, "auto"), needs="fixed"),
+            "nuts": Sampler(functools.partial(_sample_program, self, "nuts"), needs="fixed"),
+        }
+
+    def learner(self, spike: str) -> Learner | None:
+        """Return what carries particles through the model's dates, if it has a particle step."""
+        return None
+
+    @cached_property
+    def spec(self) -> Spec:
+        """The numbers and code behind the model. Its members are the library's, not a promise."""
+        from dtsm_jax.core.programmed import Programmed
+
+        return Programmed(self)
 
     @property
     def maturities(self) -> list[float]:
@@ -106,9 +106,34 @@ class Model(abc.ABC):
         """Whether the data choose the restrictions."""
         return self.restrictions == "select"
 
-    def replace(self, **changes: Any) -> Any:
+    def log_likelihood(self, params: Mapping[str, object]) -> float:
+        """Return the log density of the data, with all constants. Latent factors are integrated out."""
+        return self.spec.log_likelihood(self.spec.checked_params(params))
+
+    def simulate(self, params: Mapping[str, object], n_dates: int = 300, seed: int = 0) -> YieldPanel:
+        """Return yields drawn from the model, at its maturities and from its first date on."""
+        checked = self.spec.checked_params(params), whole_number("n_dates", n_dates, 1), valid_seed(seed)
+        return self.spec.simulated(*checked)
+
+    def describe(self) -> str:
+        """Return the model in one line."""
+        return f"{self.name} with the factors {', '.join(self.factor_names)}"
+
+    def arguments(self) -> dict[str, object]:
+        """Return the arguments that would build this model again."""
+        names = list(inspect.signature(type(self)).parameters)
+        if absent := [name for name in names if not hasattr(self, name)] or ["panel"] * (
+            "panel" not in names
+        ):
+            raise InputError(
+                f"{self.name} must take its data as `panel`, and keep each argument in an attribute of the "
+                f"same name, but lacks {absent[0]!r}. Add that, or write its method `arguments`."
+            )
+        return {name: getattr(self, name) for name in names} | {"panel": self.full_panel}
+
+    def replace(self, **changes: object) -> Self:
         """Return a model with some arguments changed, as in `model.replace(g=1000)`."""
-        arguments = self._arguments()
+        arguments = self.arguments()
         if unknown := sorted(set(changes) - set(arguments)):
             raise InputError(
                 f"{type(self).__name__} has no argument {unknown[0]!r}. It has {', '.join(arguments)}."
@@ -118,98 +143,70 @@ class Model(abc.ABC):
         )
         if is_fixed and "model_prior" in arguments:
             arguments["model_prior"] = None
-        model = type(self)(**arguments | changes)
-        if "panel" not in changes and model.panel.to_frame().equals(self.panel.to_frame()):
-            model.panel.notes = self.panel.notes  # They say what the default sample left out.
-        return model
+        return type(self)(**arguments | changes)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         return f"<{self.describe()}; {self.panel.describe()}>"
 
-    def _as_panel(self, data: Any) -> Any:
-        """Return other data for this model as a panel."""
-        if isinstance(data, pd.DataFrame):
-            is_daily = isinstance(data.index, pd.DatetimeIndex) and not data.index.to_period("M").is_unique
-            return read_yields(data, frequency="daily" if is_daily else None)
-        if type(data) is not YieldPanel:
-            raise InputError(f"Pass a panel from read_yields or a DataFrame, not a {type(data).__name__}.")
-        return data
 
-    def _instruments(
-        self, panel: YieldPanel | None = None, dates: pd.DatetimeIndex | None = None
-    ) -> Instruments:
-        """Return the model's rates on a typical date, or on some dates by a panel's calendar."""
-        ends = np.array(self.maturities)
-        return Instruments(pd.Index(self.maturities, name="maturity"), 0 * ends, ends)
-
-    def _inputs(self) -> dict[str, Any]:
-        """Return the arguments, without any data that the posterior does not depend on."""
-        return self._arguments() | {"panel": self.panel.to_frame()}
-
-    def _varied_arguments(self) -> dict[str, Sequence[float]]:
-        """Return the arguments that `prior_sensitivity` varies, with the values that it tries by default."""
-        return {}
-
-    def _remarks(self, draws: Params) -> list[str]:
-        """Return warnings about the model that its posterior gives rise to."""
-        return []
-
-    @abc.abstractmethod
-    def _measurement_errors(self, draws: Params, rng: np.random.Generator) -> np.ndarray:
-        """Return one date's errors, by draw and maturity."""
-
-    @abc.abstractmethod
-    def describe(self) -> str:
-        """Return the model in one line."""
-
-    @abc.abstractmethod
-    def _arguments(self) -> dict[str, Any]:
-        """Return the arguments that would build this model again."""
-
-    @abc.abstractmethod
-    def _labels(self) -> Labels:
-        """Return the labels of the posterior."""
-
-    @abc.abstractmethod
-    def _checked_params(self, params: Mapping[str, Any]) -> Params:
-        """Return one draw as arrays, provided that it is valid."""
-
-    @abc.abstractmethod
-    def _affine_models(self, draws: Params) -> AffineModel:
-        """Return the common record of each draw."""
-
-    @abc.abstractmethod
-    def _paths(self, draws: Params, panel: Any = None) -> Paths:
-        """Return the factors on the model's dates, or on those of another panel."""
-
-    @abc.abstractmethod
-    def _maximum_likelihood(self) -> MaximumLikelihood:
-        """Return the estimate under the model's restrictions."""
-
-    @abc.abstractmethod
-    def _log_likelihoods(self, draws: Params) -> np.ndarray:
-        """Return the log density of all the data, by draw."""
-
-    @abc.abstractmethod
-    def _log_priors(self, draws: Params) -> np.ndarray:
-        """Return the log prior density of the named parameters, by draw, not renormalised for any cut."""
-
-    @abc.abstractmethod
-    def _pointwise(self, draws: Params) -> np.ndarray:
-        """Return the log density of each date's data given the past, by draw."""
-
-    @abc.abstractmethod
-    def _replicate(self, draws: Params, seed: int) -> np.ndarray:
-        """Return a panel for each draw, from the densities of `_pointwise`."""
-
-
-def require_model(model: Any, kind: type = Model) -> None:
+def require_model(model: object, kind: type = Model) -> None:
     """Refuse anything that is not a model of this kind."""
     if not isinstance(model, kind):
         wanted = ", such as dtsm.JSZ(panel)," if kind is Model else f" from dtsm.{kind.__name__},"
         raise InputError(f"Pass a model{wanted} not a {type(model).__name__}.")
 
 
-def plain_params(params: Params) -> dict[str, Any]:
-    """Return one draw with its scalars as floats, and with no negative zero."""
-    return {name: np.array(value) + 0.0 if np.ndim(value) else float(value) for name, value in params.items()}
+def samplers_of(model: Model) -> dict[str, Sampler]:
+    """Return a model's samplers, without hand-written ones that would ignore a subclass's own program."""
+    return Model.samplers(model) if _is_newer(model, ("prior", "observe"), "samplers") else model.samplers()
+
+
+def learner_of(model: Model, spike: str) -> Learner | None:
+    """Return a model's particle step, on the same terms."""
+    return None if _is_newer(model, ("prior", "observe"), "learner") else model.learner(spike)
+
+
+def with_constants(model: Model, panel: YieldPanel) -> Model:
+    """Return the model on other data, with whatever it estimated from its own held fixed."""
+    return model.replace(panel=panel, **{name: each.data for name, each in model.spec.constants().items()})
+
+
+def fingerprint(model: Model) -> list[float]:
+    """Return numbers that change when the code of a user's model does. A built-in model has none."""
+    if registry.is_built_in(type(model)):
+        return []
+    from dtsm_jax.core.programmed import probe
+
+    return probe(model)
+
+
+def _is_newer(model: Model, methods: Iterable[str], than: str) -> bool:
+    """Return whether a subclass overrides any of some methods, but not another that rests on them."""
+
+    def depth(name: str) -> int:
+        return next(place for place, kind in enumerate(type(model).__mro__) if name in vars(kind))
+
+    return min(map(depth, methods)) < depth(than)
+
+
+def _count_factors(model: Model) -> int:
+    names = getattr(model, "factor_names", None)
+    if not isinstance(names, tuple | list) or not names or len(set(map(str, names))) < len(names):
+        raise InputError(
+            f"{model.name} must name its factors before Model.__init__ runs, each once, as in "
+            "factor_names = ('slow', 'fast')."
+        )
+    return len(names)
+
+
+def _program(model: Model) -> None:
+    from dtsm_jax.core.distributions import recorded
+
+    require_float64()
+    model.observe(recorded(model.prior))
+
+
+def _sample_program(model: Model, method: str, settings: Settings) -> Run:
+    from dtsm_jax.inference import programs
+
+    return programs.sample(model.numpyro_model, list(model.spec.labels()[0]), method, settings)

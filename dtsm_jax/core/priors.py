@@ -6,44 +6,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy.special import betaln, gammaln, multigammaln
 
-from dtsm_jax.affine.small import lower_inverse, matmul
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.support.checks import finite_array, positive_number
 from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.small import lower_inverse, matmul
 
 FACTOR_NAMES = ("level", "slope", "curvature", "fourth", "fifth")
-
-
-class ModelPrior(NamedTuple):
-    """A prior over indicators: a term for each element, plus a term for the number included."""
-
-    log_included: Float[Any, " element"]
-    log_excluded: Float[Any, " element"]
-    log_by_size: Float[Any, " size"]
-
-    def log_prob(self, included: Bool[Array, " element"]) -> Float[Array, ""]:
-        """Return the log prior probability of one model."""
-        by_element = jnp.where(included, self.log_included, self.log_excluded)
-        return by_element.sum() + jnp.asarray(self.log_by_size)[included.sum()]
-
-    def after_free(self, count: int) -> "ModelPrior":
-        """Return the prior with some elements in front that are always free."""
-        always, never = np.zeros(count), np.full(count, -np.inf)
-        return ModelPrior(
-            np.r_[always, self.log_included], np.r_[never, self.log_excluded], np.r_[always, self.log_by_size]
-        )
-
-    @property
-    def forced_in(self) -> np.ndarray:
-        """Which elements are in every model."""
-        return np.isneginf(self.log_excluded)
-
-    @property
-    def is_open(self) -> np.ndarray:
-        """Which elements the data decide on."""
-        return np.isfinite(self.log_included) & np.isfinite(self.log_excluded)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,16 +37,6 @@ class Bernoulli:
             )
         object.__setattr__(self, "probability", tuple(values.tolist()) if values.ndim else float(values))
 
-    def _arrays(self, size: int) -> ModelPrior:
-        if np.shape(self.probability) not in ((), (size,)):
-            raise InputError(
-                f"The model has {size} risk prices, but the prior has {np.size(self.probability)} inclusion "
-                "probabilities. Give one in all, or one for each."
-            )
-        probability = np.broadcast_to(self.probability, size)
-        with np.errstate(divide="ignore"):
-            return ModelPrior(np.log(probability), np.log1p(-probability), np.zeros(size + 1))
-
 
 @dataclasses.dataclass(frozen=True)
 class BetaBinomial:
@@ -89,11 +50,6 @@ class BetaBinomial:
 
     def __post_init__(self) -> None:
         _store_positive(self, "a", "b")
-
-    def _arrays(self, size: int) -> ModelPrior:
-        free = np.arange(size + 1)
-        by_size = betaln(self.a + free, self.b + size - free) - betaln(self.a, self.b)
-        return ModelPrior(np.zeros(size), np.zeros(size), by_size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,15 +101,33 @@ class InverseWishart:
             )
         object.__setattr__(self, "scale", tuple(map(tuple, scale.tolist())) if scale.ndim else float(scale))
 
-    def _scale_root(self, size: int) -> np.ndarray:
-        scale = np.asarray(self.scale)
-        if scale.shape not in ((), (size, size)):
-            raise InputError(f"The inverse-Wishart scale must be {size} by {size}, not {scale.shape}.")
-        if self.df <= size - 1:
-            raise InputError(
-                f"With {size} factors the inverse-Wishart df must exceed {size - 1}, not {self.df:g}."
-            )
-        return np.linalg.cholesky(scale if scale.ndim else scale * np.eye(size))
+
+def indicator_prior(prior: Bernoulli | BetaBinomial, size: int) -> ModelPrior:
+    """Return the numbers of a prior over which of so many risk prices are free."""
+    if isinstance(prior, BetaBinomial):
+        free = np.arange(size + 1)
+        by_size = betaln(prior.a + free, prior.b + size - free) - betaln(prior.a, prior.b)
+        return ModelPrior(np.zeros(size), np.zeros(size), by_size)
+    if np.shape(prior.probability) not in ((), (size,)):
+        raise InputError(
+            f"The model has {size} risk prices, but the prior has {np.size(prior.probability)} inclusion "
+            "probabilities. Give one in all, or one for each."
+        )
+    probability = np.broadcast_to(prior.probability, size)
+    with np.errstate(divide="ignore"):
+        return ModelPrior(np.log(probability), np.log1p(-probability), np.zeros(size + 1))
+
+
+def scale_root(prior: InverseWishart, size: int) -> np.ndarray:
+    """Return the Cholesky factor of the prior's scale, provided that it suits so many factors."""
+    scale = np.asarray(prior.scale)
+    if scale.shape not in ((), (size, size)):
+        raise InputError(f"The inverse-Wishart scale must be {size} by {size}, not {scale.shape}.")
+    if prior.df <= size - 1:
+        raise InputError(
+            f"With {size} factors the inverse-Wishart df must exceed {size - 1}, not {prior.df:g}."
+        )
+    return np.linalg.cholesky(scale if scale.ndim else scale * np.eye(size))
 
 
 class ShockPrior(NamedTuple):
@@ -186,7 +160,7 @@ def shock_prior(
         log_constant += shape * np.log(scale) - gammaln(shape)
     if sigma_prior:
         # The inverse-Wishart density of ΣΣ', times the Jacobian 2^N ∏ Σ_ii^(N+1−i).
-        df, root = sigma_prior.df, sigma_prior._scale_root(size)
+        df, root = sigma_prior.df, scale_root(sigma_prior, size)
         powers = -df - np.arange(1.0, size + 1)
         log_constant += (
             df * np.log(np.diag(root)).sum() + size * (1 - df / 2) * np.log(2) - multigammaln(df / 2, size)

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from dtsm_jax.core.priors import FACTOR_NAMES as FACTOR_NAMES
-from dtsm_jax.core.priors import Bernoulli, BetaBinomial, ModelPrior
+from dtsm_jax.core.priors import Bernoulli, BetaBinomial, indicator_prior
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.support.checks import whole_number
 from dtsm_jax.support.errors import InputError
 
@@ -61,11 +62,11 @@ def model_space(
     if isinstance(restrictions, str) and restrictions == "select":
         if not isinstance(model_prior, Bernoulli | BetaBinomial):
             model_prior = Bernoulli(0.5 if model_prior is None else model_prior)
-        return restrictions, model_prior, model_prior._arrays(size)
+        return restrictions, model_prior, indicator_prior(model_prior, size)
     free = free_elements(restrictions, size)
     if model_prior is not None:
         raise InputError("model_prior applies only when restrictions='select'. Leave out one of the two.")
-    fixed = Bernoulli(to_mask(free, size).tolist())._arrays(size)
+    fixed = indicator_prior(Bernoulli(to_mask(free, size).tolist()), size)
     return restrictions if isinstance(restrictions, str) else free, None, fixed
 
 

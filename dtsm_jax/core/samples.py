@@ -12,6 +12,7 @@ from dtsm_jax.data.read import read_yields
 from dtsm_jax.support.errors import InputError
 
 MOST_BY_DEFAULT = 20
+FEWEST_FILTERED_DATES = 24
 
 _USUAL_MATURITIES = (12, 24, 36, 48, 60, 84, 120)
 _SHORT_END = (1, 3, 6)
@@ -56,7 +57,7 @@ def with_maturities(
         raise InputError(
             f"A model with {n_factors} factors needs at least {n_factors + 1} maturities, but has "
             f"{len(chosen)} ({describe(chosen) or 'none'}). Add "
-            f"maturities{' or lower n_factors' * (name == 'JSZ')}."
+            f"maturities{' or lower n_factors' * (not is_filtered)}."
         )
 
     if max(chosen) < 12 or (max(chosen) <= 30 and {5, 7, 10} <= set(chosen)):
@@ -125,6 +126,17 @@ def _without_sparse(panel: YieldPanel, n_factors: int) -> tuple[list[float], lis
         "would be complete. To choose otherwise, pass maturities (--maturities)."
     )
     return [months for months in panel.maturities if is_kept[months]], [Doubt(note)]
+
+
+def filtered_sample(
+    panel: YieldPanel, maturities: Maturity | Iterable[Maturity] | None, n_factors: int, name: str
+) -> YieldPanel:
+    """Return every period from the first yield to the last, with gaps as they are."""
+    chosen = with_maturities(panel, maturities, n_factors, name, is_filtered=True)
+    frame = chosen.every_period()
+    frame = frame.loc[frame.first_valid_index() : frame.last_valid_index()]
+    require_observed(frame, n_factors, FEWEST_FILTERED_DATES)
+    return chosen.with_frame(frame)
 
 
 def require_observed(frame: pd.DataFrame, n_factors: int, fewest: int) -> None:

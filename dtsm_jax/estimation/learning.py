@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from dtsm_jax.core.model import require_model
+from dtsm_jax.core.model import Model, require_model
 from dtsm_jax.data.appending import appended
-from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.data.periods import window
-from dtsm_jax.models.jsz.model import JSZ
-from dtsm_jax.results.sequential import Sequential, Watcher
+from dtsm_jax.results.sample import RunSettings
+from dtsm_jax.results.sequential import Sequential, learn
 from dtsm_jax.support.checks import band_probability, one_of, valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
 
@@ -15,7 +14,7 @@ _FEWEST_PARTICLES = 200
 
 
 def sequential(
-    model: JSZ,
+    model: Model,
     train_end: Any = None,
     particles: int = 2000,
     seed: int = 0,
@@ -35,40 +34,28 @@ def sequential(
         spike: An excluded risk price is exactly zero with "point", and small with "ssvs".
         prob: The probability of the bands that are recorded at each date.
     """
-    return learn(model, training_model(model, train_end), particles, seed, progress, spike, prob)
+    trained = training_model(model, train_end)
+    settings = learning_settings(trained, particles, seed, spike, prob)
+    return learn(trained, appended(trained.panel, model.panel), settings, progress, None)
 
 
-def training_model(model: JSZ, train_end: Any) -> JSZ:
+def training_model(model: Model, train_end: object) -> Model:
     """Return the model on the finished dates up to `train_end`."""
-    require_model(model, JSZ)
+    require_model(model)
     panel = model.panel
     frame = panel.to_frame().iloc[: len(panel) - panel.is_unfinished]
     frame = frame[window(None, train_end).holds(frame.index.to_numpy(), panel.frequency)]
     if frame.empty:
         raise InputError(f"train_end ({train_end}) is before the data, which are {panel.describe()}.")
-    return model.replace(panel=YieldPanel(frame, panel.frequency, panel.source, panel.notes))
+    return model.replace(panel=panel.with_frame(frame))
 
 
-def learn(
-    model: JSZ,
-    trained: JSZ,
-    particles: int,
-    seed: int,
-    progress: bool,
-    spike: str,
-    prob: float,
-    watch: Watcher | None = None,
-) -> Sequential:
-    """Return the state after all of the model's finished dates."""
-    if one_of("spike", spike, ("point", "ssvs")) == "ssvs" and not (model.is_selecting and model.g > 1):
-        raise InputError("spike='ssvs' needs restrictions='select', and g above 1.")
-    settings = {
-        "train_end": f"{trained.panel.dates[-1]:%Y-%m-%d}",
-        "particles": whole_number("particles", particles, _FEWEST_PARTICLES),
-        "seed": valid_seed(seed),
-        "spike": spike,
-        "prob": band_probability(prob),
-    }
-    return Sequential._start(trained, settings, progress, watch)._learn(
-        appended(trained.panel, model.panel), progress, watch
+def learning_settings(trained: Model, particles: int, seed: int, spike: str, prob: float) -> RunSettings:
+    """Return the settings of sequential estimation, provided that they make sense."""
+    return RunSettings(
+        train_end=f"{trained.panel.dates[-1]:%Y-%m-%d}",
+        particles=whole_number("particles", particles, _FEWEST_PARTICLES),
+        seed=valid_seed(seed),
+        spike=one_of("spike", spike, ("point", "ssvs")),
+        prob=band_probability(prob),
     )

@@ -1,9 +1,7 @@
 """Point estimates."""
 
-from typing import Any
-
-from dtsm_jax.core.model import MaximumLikelihood, Model, plain_params, require_model
-from dtsm_jax.models.afns.model import AFNS
+from dtsm_jax.core.model import Model, require_model
+from dtsm_jax.core.spec import MaximumLikelihood
 
 
 def maximum_likelihood(model: Model) -> MaximumLikelihood:
@@ -12,10 +10,4 @@ def maximum_likelihood(model: Model) -> MaximumLikelihood:
     Under selection, every risk price that the model prior allows is free. JSZ's P dynamics may be explosive.
     """
     require_model(model)
-    return model._maximum_likelihood()
-
-
-def posterior_mode(model: AFNS) -> dict[str, Any]:
-    """Return the parameters at which an AFNS model's posterior density is highest."""
-    require_model(model, AFNS)
-    return plain_params(model._mode[2])
+    return model.spec.maximum_likelihood()

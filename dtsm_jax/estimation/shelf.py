@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.core.model import Model
+from dtsm_jax.core.model import Model, fingerprint
 from dtsm_jax.inference.chains import Settings
 from dtsm_jax.inference.journal import Journal
-from dtsm_jax.results.fit import Fit
-from dtsm_jax.results.loading import load
+from dtsm_jax.results.fit import Fit, restored_fit
 from dtsm_jax.results.overview import overview
 from dtsm_jax.storage import files
 from dtsm_jax.support.errors import InputError
@@ -31,25 +30,33 @@ def own_seed(model: Model, seed: int) -> int:
     return int(_digest(model, {"seed": seed})[:15], 16)
 
 
-def storage_key(model: Model, sampler: str, settings: Settings, proposals: str = "tailored") -> str:
+def storage_key(model: Model, sampler: str, settings: Settings) -> str:
     """Return the name of a fit.
 
     It covers the maturities that the model leaves out, since the fit keeps them.
     """
-    run = sampler, settings.chains, settings.draws, settings.warmup, settings.seed, proposals
+    run = sampler, settings.chains, settings.draws, settings.warmup, settings.seed, settings.proposals
     return _digest(model, {"run": run, "full_panel": model.full_panel.to_frame()})[:20]
 
 
 def _digest(model: Model, others: dict[str, Any]) -> str:
     digest = hashlib.sha256(
-        repr((model._name, model.panel.frequency, getattr(model.panel, "kind", ""))).encode()
+        repr((model.name, model.panel.frequency, getattr(model.panel, "kind", ""))).encode()
     )
-    for name, value in sorted((model._inputs() | others).items()):
+    code = {"code": numbers} if (numbers := fingerprint(model)) else {}
+    for name, value in sorted((model.arguments() | model.spec.used_data() | code | others).items()):
+        if isinstance(value, pd.Series | pd.DataFrame) and not _is_dated_table(value):
+            value = value.to_csv(float_format="%.17g")
         if isinstance(value, pd.DataFrame):
             digest.update(np.nan_to_num(value.to_numpy(), nan=np.inf).astype("<f8").tobytes())
             value = value.index.strftime("%Y-%m-%d").tolist(), value.columns.tolist()
         digest.update(repr((name, value.tolist() if isinstance(value, np.ndarray) else value)).encode())
     return digest.hexdigest()
+
+
+def _is_dated_table(table: pd.Series | pd.DataFrame) -> bool:
+    is_dated = isinstance(table, pd.DataFrame) and isinstance(table.index, pd.DatetimeIndex)
+    return is_dated and all(kind.kind == "f" for kind in table.dtypes)
 
 
 class Shelf:
@@ -71,6 +78,11 @@ class Shelf:
         """Return whether the fit is there, whole."""
         return files.is_sealed(self.path(key))
 
+    def get(self, key: str) -> Fit:
+        """Return a stored fit."""
+        with files.reading(self.path(key)) as stored:
+            return restored_fit(stored)
+
     def put(self, key: str, fit: Fit, row: dict[str, Any] | None = None) -> None:
         """Store a finished fit, and drop its journal."""
         fit.save(self.path(key))
@@ -84,7 +96,7 @@ class Shelf:
         try:
             return dict(json.loads(self.path(key).with_suffix(".json").read_text()))
         except (OSError, ValueError, TypeError):
-            return overview(load(self.path(key)))
+            return overview(self.get(key))
 
     def journal(self, key: str) -> Journal:
         """Return the journal of a fit that is not finished."""

@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     journal: Journal | None = None
     stop: threading.Event | None = None
     """Set by another thread to end the run."""
+    proposals: str = "tailored"
 
 
 class Run(NamedTuple):
@@ -40,6 +41,18 @@ class Run(NamedTuple):
     stats: dict[str, np.ndarray]
     facts: dict[str, float]
     """Numbers about the whole run, such as the log evidence."""
+
+
+class Sampler(NamedTuple):
+    """One way to draw from a model's posterior."""
+
+    run: Callable[[Settings], Run]
+    needs: Literal["fixed", "selected", ""] = ""
+    """Which kind of restrictions it is for, if not both."""
+    has_walks: bool = False
+    """Whether it can take random walks in place of tailored proposals."""
+    refusal: str = ""
+    """Why it cannot serve this model, if so."""
 
 
 def progress_bar(label: str, total: int | None, is_shown: bool, form: str = _BAR) -> Any:

@@ -19,7 +19,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
-from dtsm_jax.affine.small import lower_inverse, matvec
+from dtsm_jax.support.small import lower_inverse, matvec
 
 MIXTURE_DF = 8
 """Degrees of freedom are even, so that a chi-squared draw is a sum of exponentials."""

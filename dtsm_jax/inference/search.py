@@ -4,6 +4,7 @@ Newton's method needs a whole batch for one step from one start. Here a step cos
 search, so dozens of starts share a batch, and Newton's method finishes the few that end high.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,7 +28,8 @@ _SAME_PEAK = 2.0
 """Points within this many standard deviations are on one peak."""
 
 
-class Listed(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Listed:
     """Starts that are known beforehand."""
 
     starts: np.ndarray
@@ -53,7 +55,9 @@ def find_peaks(
 ) -> Found:
     """Climb from `start`, and then from scattered starts until a round of them finds nothing higher."""
     peaks, n_starts = [climb(function, start, tolerance)], 1
-    for _ in range(_MOST_ROUNDS if scatter else 0):
+    if scatter is None:
+        return Found(peaks, n_starts)
+    for _ in range(_MOST_ROUNDS):
         best = peaks[0]
         starts = scatter(best.position, rng)
         n_starts += len(starts)

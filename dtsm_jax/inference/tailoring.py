@@ -6,7 +6,7 @@ These are a few small regressions between batches of draws, so they run in NumPy
 import numpy as np
 from scipy.special import expit
 
-from dtsm_jax.core.priors import ModelPrior
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.inference.proposal import MIXTURE_DF, Mixture, Proposal, features
 
 _COMPONENTS = 16

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dtsm_jax.core.priors import ModelPrior
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.inference.search import Found, Scatter, find_peaks
 from dtsm_jax.support.batching import in_batches
 from dtsm_jax.support.lockstep import call

@@ -57,7 +57,7 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
 
         def draw_indicator(included: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
             index, threshold = turn
-            precision, score = regression._single(values * included, index)
+            precision, score = regression.single(values * included, index)
             log_odds = (
                 values[index] * (score - precision * values[index] / 2)
                 + log_prior_ratio[index]

@@ -30,7 +30,7 @@ class Regression(NamedTuple):
         """Return the log-likelihood, less its value at β = 0."""
         return coefficients @ (self.score - self.precision @ coefficients / 2)
 
-    def _single(self, coefficients: Float[Array, " element"], index: Array) -> tuple[Array, Array]:
+    def single(self, coefficients: Float[Array, " element"], index: Array) -> tuple[Array, Array]:
         """Return the precision and the score of one coefficient, with the others held where they are."""
         row = jnp.asarray(self.precision)[index]
         others = row @ coefficients - row[index] * coefficients[index]

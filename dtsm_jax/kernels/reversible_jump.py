@@ -61,7 +61,7 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
         def jump() -> tuple[SelectionState, SelectionInfo]:
             index = jax.random.randint(index_key, (), 0, len(state.included))
             is_adding = ~state.included[index]
-            precision, score = regression._single(state.coefficients, index)
+            precision, score = regression.single(state.coefficients, index)
             own_prior_variance = jnp.asarray(prior_variance)[index]
             variance = 1 / (precision + 1 / own_prior_variance)
             value = variance * score + jnp.sqrt(variance) * jax.random.normal(value_key)

@@ -8,6 +8,7 @@ from dtsm_jax.plots.report import figures, page
 from dtsm_jax.results import summary
 from dtsm_jax.results.backtest import Backtest, Bounds
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Table
+from dtsm_jax.results.sequential import Sequential
 
 
 def score_blocks(test: Backtest, risk_aversion: float, bounds: Bounds) -> list[Block]:
@@ -33,10 +34,8 @@ def score_blocks(test: Backtest, risk_aversion: float, bounds: Bounds) -> list[B
 
 def backtest_report(test: Backtest, risk_aversion: float, bounds: Bounds) -> str:
     """Return the report: the scores, how they built up, and what the model believed along the way."""
-    state, yields = test.state, _named(test.yield_scores())
+    yields = _named(test.yield_scores())
     yields = yields.set_axis(["RMSE, % a year", "random walk's", "R²", "p", "forecasts"], axis=1)
-    beliefs = [lambda ax: learning.real_time_premium(state, ax=ax)]
-    beliefs += [lambda ax: learning.inclusion_over_time(state, ax=ax)] * state.model.is_selecting
     blocks = [
         *score_blocks(test, risk_aversion, bounds),
         figures(
@@ -45,19 +44,24 @@ def backtest_report(test: Backtest, risk_aversion: float, bounds: Bounds) -> str
         ),
         Heading("Yields against a random walk", level=2),
         Table(yields, dict.fromkeys(yields.columns[:-1], "z.3f")),
-        Heading("What the model believed at the time", level=2),
-        figures(*beliefs),
+        *(_beliefs(test.state) if test.state else []),
         Heading("Data and settings", level=2),
-        *summary.data(state.model),
+        *summary.data(test.model),
         Bullets(
             [
                 *test.notes,
-                f"Model: {state.model.describe()}.",
-                *(f"{name}: {value}" for name, value in state.settings.items()),
+                f"Model: {test.model.describe()}.",
+                *(f"{name}: {value}" for name, value in test.settings.items()),
             ]
         ),
     ]
     return page("Would the model have forecast bond returns?", blocks)
+
+
+def _beliefs(state: Sequential) -> list[Block]:
+    drawings = [lambda ax: learning.real_time_premium(state, ax=ax)]
+    drawings += [lambda ax: learning.inclusion_over_time(state, ax=ax)] * state.model.is_selecting
+    return [Heading("What the model believed at the time", level=2), figures(*drawings)]
 
 
 def _named(table: pd.DataFrame) -> pd.DataFrame:

@@ -29,7 +29,7 @@ def volatility(
     for (part, look), dashes in zip(style.PART_STYLES.items(), ("-", "--", "-."), strict=True):
         style.banded(ax, table.loc[part], look | {"linestyle": dashes}, table.loc[part].index / 12)
     ax.set_ylim(bottom=0)
-    name = "forward rate" if rate == "forward" else fit.model._yield_name
+    name = "forward rate" if rate == "forward" else fit.model.spec.yield_name
     title = style.with_bands(f"Volatility of {name}s", prob)
     return style.finish(ax, title, f"Percentage points, {fit.model.panel.frequency}", "Maturity in years")
 
@@ -41,14 +41,14 @@ def loadings(
 
     By default that is the model's longest, and a model of futures shows its contracts.
     """
-    is_strip = maturity is None and fit._rates(None).labels.name == "contract"
+    is_strip = maturity is None and fit.record.rates(None).labels.name == "contract"
     table = fit.loadings(None if is_strip else _grid(fit, maturity or fit.model.maturities[-1]), prob)
     ax = style.axes(ax)
     places, xlabel = _along(table.loc["intercept"].index, ax)
     for name, look in zip(fit.model.factor_names, style.styles(), strict=False):
         style.banded(ax, table.loc[name], look | {"label": style.as_text(name)}, places)
     style.zero_line(ax)
-    rate = "rate" if is_strip else fit.model._yield_name
+    rate = "rate" if is_strip else fit.model.spec.yield_name
     return style.finish(ax, "Factor loadings", f"{rate.capitalize()}'s move for a unit move", xlabel)
 
 
@@ -118,7 +118,7 @@ def _along(labels: pd.Index, ax: Axes) -> tuple[pd.Index, str]:
 
 def _grid(fit: Economics, longest: Maturity) -> Iterable[float]:
     """Return enough maturities for a smooth line, closer together at the short end."""
-    every = fit._horizons(to_months(longest))
+    every = fit.record.horizons(to_months(longest))
     return [
         every[index]
         for index in np.unique((np.linspace(0, 1, _POINTS) ** 2 * (len(every) - 1)).round().astype(int))

@@ -21,7 +21,7 @@ _CHANGE_STYLES = {
 
 def rate_split(fit: Economics, rate: Any = None, prob: float = 0.95, *, ax: Axes | None = None) -> Axes:
     """Draw one contract's rate over time, with its expected part and its forward premium."""
-    table, labels, ax = fit.rate_split(rate, prob), fit._one(rate).labels, style.axes(ax)
+    table, labels, ax = fit.rate_split(rate, prob), fit.record.own_rate(rate).labels, style.axes(ax)
     for part, look in style.PART_STYLES.items():
         style.banded(ax, table[part], look | {"linewidth": 0.8})
     style.zero_line(ax)

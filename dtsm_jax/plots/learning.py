@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 from dtsm_jax.data.maturities import Maturity, describe, label, to_months
 from dtsm_jax.plots import style
 from dtsm_jax.results.backtest import Backtest
-from dtsm_jax.results.sequential import Sequential
+from dtsm_jax.results.sequential import Sequential, recorded_headline
 from dtsm_jax.support.errors import InputError
 
 _NAMED = 4
@@ -32,7 +32,7 @@ def inclusion_over_time(state: Sequential, *, ax: Axes | None = None) -> Axes:
 
 def real_time_premium(state: Sequential, maturity: Maturity | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the term premium as it was estimated at each date, beside the latest estimate of its past."""
-    months = state._headline if maturity is None else to_months(maturity)
+    months = recorded_headline(state.model) if maturity is None else to_months(maturity)
     table, ax = state.term_premium(months), style.axes(ax)
     style.banded(ax, table, {"label": "As estimated then", "color": style.ORANGE})
     latest = state.to_fit().term_premium(months)["mean"].loc[table.index]

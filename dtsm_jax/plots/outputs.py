@@ -45,7 +45,8 @@ def report(
 
 def write_backtest(test: Backtest, folder: Path, risk_aversion: float, bounds: Bounds) -> list[Path]:
     """Write the files of `dtsm backtest`, and return their paths."""
-    test.state.save(folder / "state.nc")
+    if test.state:
+        test.state.save(folder / "state.nc")
     weights = test.weights(risk_aversion, bounds).set_axis(["weight", "benchmark_weight"], axis=1)
     tables = {
         "scores.csv": test.scores(risk_aversion, bounds),
@@ -55,7 +56,7 @@ def write_backtest(test: Backtest, folder: Path, risk_aversion: float, bounds: B
     for name, table in tables.items():
         write_table(table, folder / name)
     page = report(test, folder / "report.html", risk_aversion=risk_aversion, bounds=bounds)
-    return [folder / "state.nc", *(folder / name for name in tables), page]
+    return [*[folder / "state.nc"] * bool(test.state), *(folder / name for name in tables), page]
 
 
 def write_outputs(fit: Fit, folder: Path, prob: float) -> list[Path]:

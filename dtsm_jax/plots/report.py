@@ -14,6 +14,7 @@ from dtsm_jax.data.maturities import label
 from dtsm_jax.plots import curves, daily, selection, series
 from dtsm_jax.results import summary
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Table
+from dtsm_jax.results.economics import economics_of
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.support.version import __version__
 
@@ -77,8 +78,8 @@ def folded(title: str, blocks: Sequence[Block]) -> Block:
 
 def fit_report(fit: Fit, prob: float) -> str:
     """Return the report: the answer, which risks are priced, whether to trust it, and what it rests on."""
-    maturity, few = summary.headline_maturity(fit), fit._thinned(_DRAWS_IN_FIGURES)
-    latest = fit._on_last_date().term_premium(maturity, prob).iloc[0]
+    maturity, few = summary.headline_maturity(fit), economics_of(fit.record.thinned(_DRAWS_IN_FIGURES))
+    latest = economics_of(fit.record.on_last_date()).term_premium(maturity, prob).iloc[0]
     band = f"{100 * prob:g}% band {latest['lower']:.2f} to {latest['upper']:.2f}"
     blocks: list[Block] = [
         Markup(f'<p class="headline">{latest["mean"]:.2f}% <small>{band}</small></p>'),
@@ -101,8 +102,8 @@ def fit_report(fit: Fit, prob: float) -> str:
             lambda ax: curves.loadings(few, prob=prob, ax=ax),
             lambda ax: series.fit_errors(few, ax=ax),
         ),
-        *[figures(lambda ax: daily.rate_split(few, prob=prob, ax=ax))] * (not fit.model._has_convexity),
-        *[figures(lambda ax: series.factor_paths(few, prob, ax=ax))] * fit.model._has_latent_factors,
+        *[figures(lambda ax: daily.rate_split(few, prob=prob, ax=ax))] * (not fit.model.spec.has_convexity),
+        *[figures(lambda ax: series.factor_paths(few, prob, ax=ax))] * fit.model.spec.has_latent_factors,
         folded("Parameters", [summary.parameters(fit, prob)]),
     ]
     return page(f"The {label(maturity)} term premium", blocks)
@@ -137,7 +138,7 @@ def _risks(fit: Fit, prob: float) -> list[Block]:
 def _settings(fit: Fit) -> list[str]:
     priors = [
         f"{name}: {value}"
-        for name, value in fit.model._arguments().items()
+        for name, value in fit.model.arguments().items()
         if name.endswith("_prior") and value
     ]
     run = ", ".join(f"{name} {value}" for name, value in fit.settings.items() if value is not None)

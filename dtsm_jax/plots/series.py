@@ -29,7 +29,7 @@ def decomposition(
         style.banded(ax, table[part], look)
     style.zero_line(ax)
     near, far = to_months(forward_from, allow_zero=True), label(to_months(maturity))
-    name = f"The {label(near)} to {far} forward rate" if near else f"The {far} {fit.model._yield_name}"
+    name = f"The {label(near)} to {far} forward rate" if near else f"The {far} {fit.model.spec.yield_name}"
     return style.finish(ax, style.with_bands(name, prob), style.PERCENT)
 
 
@@ -60,7 +60,7 @@ def comparison(
         style.banded(
             ax, getattr(fit, method)(months, prob), look | {"label": style.as_text(name)}, alpha=0.13
         )
-    rates = " or ".join(dict.fromkeys(fit.model._yield_name for fit in fits.fits.values()))
+    rates = " or ".join(dict.fromkeys(fit.model.spec.yield_name for fit in fits.fits.values()))
     title = f"{style.PART_STYLES[part]['label']}: the {label(months)} {rates}"
     return style.finish(ax, style.with_bands(title, prob), style.PERCENT)
 
@@ -76,7 +76,7 @@ def factor_paths(fit: Economics, prob: float = 0.95, *, ax: Axes | None = None) 
 
 def fit_errors(fit: Economics, *, ax: Axes | None = None) -> Axes:
     """Draw observed less fitted yields, by date and maturity."""
-    errors, ax = 100 * fit.fit_errors().reindex(fit._panel.periods()), style.axes(ax)
+    errors, ax = 100 * fit.fit_errors().reindex(fit.record.panel.periods()), style.axes(ax)
     is_strip = errors.columns.name == "contract"
     limit, rows = np.nanquantile(errors.abs(), 0.99), np.arange(errors.shape[1])
     mesh = ax.pcolormesh(
@@ -107,4 +107,4 @@ def forecast(
         ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         ax.fill_between(dates, *ends, color=colour, linewidth=0, label=f"{prob:.0%}")
     ax.yaxis.set_major_locator(MaxNLocator(6))
-    return style.finish(ax, f"Forecast of the {label(months)} {fit.model._yield_name}", style.PERCENT)
+    return style.finish(ax, f"Forecast of the {label(months)} {fit.model.spec.yield_name}", style.PERCENT)

@@ -12,6 +12,8 @@ from scipy import special
 
 from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.analysis import scores
+from dtsm_jax.core.model import Model
+from dtsm_jax.results.sample import RunSettings
 from dtsm_jax.results.sequential import Sequential
 from dtsm_jax.support.checks import positive_number
 from dtsm_jax.support.errors import InputError
@@ -31,14 +33,23 @@ class Backtest:
             its `log_density`, the historical `benchmark` and `benchmark_sd`, and the `safe_yield`. For the
             yield at sale, the `yield_forecast`, the `random_walk` and the `realised_yield`. An outcome that
             lies after the data is NaN.
-        state: The sequential state on the last date.
-        notes: What was interpolated.
+        model: The model that was tested.
+        settings: The arguments of `backtest` that tell how it learned.
+        state: The sequential state on the last date, or None if the model was fitted again at intervals.
+        notes: What was interpolated, and any fit that did not converge.
     """
 
     def __init__(
-        self, forecasts: xr.Dataset, draws: xr.DataArray, state: Sequential, notes: Sequence[str]
+        self,
+        forecasts: xr.Dataset,
+        draws: xr.DataArray,
+        model: Model,
+        settings: RunSettings,
+        state: Sequential | None,
+        notes: Sequence[str],
     ) -> None:
         self.forecasts, self.draws, self.state, self.notes = forecasts, draws, state, tuple(notes)
+        self.model, self.settings = model, settings
         self._weights: dict[tuple, xr.Dataset] = {}
 
     def scores(self, risk_aversion: float = 3, bounds: Bounds = None) -> pd.DataFrame:
@@ -96,14 +107,12 @@ class Backtest:
 
     def __repr__(self) -> str:
         origins = self.forecasts.indexes["origin"]
-        return (
-            f"<Backtest of {self.state.model.describe()}; origins {origins[0]:%Y-%m} to {origins[-1]:%Y-%m}>"
-        )
+        return f"<Backtest of {self.model.describe()}; origins {origins[0]:%Y-%m} to {origins[-1]:%Y-%m}>"
 
     def _by_cell(
         self, data: xr.Dataset, score: Callable[[pd.DataFrame, float, int], dict[str, float]]
     ) -> pd.DataFrame:
-        rows, step = {}, self.state.model._months_per_period
+        rows, step = {}, self.model.spec.months_per_period
         for key, cell in data.to_dataframe().dropna().groupby(["horizon", "maturity"]):
             rows[key] = score(cell, key[0], round(key[0] / step)) | {"n_forecasts": len(cell)}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["horizon", "maturity"])

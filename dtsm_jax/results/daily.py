@@ -1,8 +1,6 @@
 """The analyses of moves from one date to the next. They serve futures, and yields too."""
 
-import dataclasses
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,35 +8,31 @@ import pandas as pd
 
 from dtsm_jax.analysis import decomposition, dynamics, news
 from dtsm_jax.analysis.bands import BAND, band, band_table, ordered
-from dtsm_jax.core.model import Instruments, require_model
-from dtsm_jax.data.futures import contract_number
-from dtsm_jax.data.maturities import to_months
+from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.periods import period_bounds, spacing_of
 from dtsm_jax.data.series import read_series
-from dtsm_jax.models.futures import returns
-from dtsm_jax.models.futures.model import FuturesAFNS
-from dtsm_jax.results.record import Record
-from dtsm_jax.support.batching import take
-from dtsm_jax.support.checks import band_probability, valid_seed, whole_number
+from dtsm_jax.results.record import Analyses
+from dtsm_jax.support.checks import band_probability, valid_seed
 from dtsm_jax.support.errors import InputError
 
 _WITH_OBSERVED = pd.Index([*decomposition.PARTS, "observed"], name="part")
 
 
-class DailyAnalyses(Record):
+class DailyAnalyses(Analyses):
     """The part of `Economics` that follows Bauer (2011).
 
     A `rate` is one of the model's contracts, by its number, or else one of its yields, by maturity. Over
     time, a contract is taken at its mid-quarter horizon.
     """
 
-    def rate_split(self, rate: Any = None, prob: float = 0.95) -> pd.DataFrame:
+    def rate_split(self, rate: Maturity | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Return a rate by date, split like `decomposition`.
 
         For a contract, `term_premium` is its forward premium.
         """
-        _, (start,), (end,) = self._one(rate)
-        return decomposition.all_parts(self._dated, start, end, prob)
+        _, (start,), (end,) = self.record.own_rate(rate)
+        return decomposition.all_parts(self.record.dated, start, end, prob)
 
     def change_on(self, date: Any, prob: float = 0.95) -> pd.DataFrame:
         """Return one date's change in each rate, by `part` and rate.
@@ -54,12 +48,12 @@ class DailyAnalyses(Record):
                 f"{date!r} is not one of the dates that have a change: {draws.dates[1]:%Y-%m-%d} to "
                 f"{draws.dates[-1]:%Y-%m-%d}, without holidays."
             )
-        if (row := rows[0]) not in self._rows_with_change():
+        if (row := rows[0]) not in self.record.rows_with_change():
             raise InputError(
                 f"{date!r} is in a gap in the data or just after one, so it has no change over one period. "
                 "For a longer span, use change(before, after)."
             )
-        labels, starts, ends = self._rates(None, draws.dates[rows])
+        labels, starts, ends = self.record.rates(None, draws.dates[rows])
         split = decomposition.split_rates(draws, starts.ravel(), ends.ravel())
         values = news.change_parts(draws, split, draws.factors[:, row - 1], draws.factors[:, row])
         return band_table(
@@ -68,15 +62,15 @@ class DailyAnalyses(Record):
             prob,
         )
 
-    def changes_over_time(self, rate: Any = None, prob: float = 0.95) -> pd.DataFrame:
+    def changes_over_time(self, rate: Maturity | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Return the same parts for one rate on every date. By default it is the most distant.
 
         They are missing in a gap in the data, and on the date after it.
         """
-        draws, (_, starts, ends) = self._stepping(), self._one(rate)
+        draws, (_, starts, ends) = self._stepping(), self.record.own_rate(rate)
         split, paths = decomposition.split_rates(draws, starts, ends), draws.factors.swapaxes(0, 1)
         bands = np.full((len(paths), len(news.CHANGE_PARTS) * len(BAND)), np.nan)
-        for row in self._rows_with_change():
+        for row in self.record.rows_with_change():
             bands[row] = band(news.change_parts(draws, split, paths[row - 1], paths[row]), prob).ravel()
         columns = pd.MultiIndex.from_product([news.CHANGE_PARTS, BAND], names=["part", None])
         return pd.DataFrame(bands[1:], draws.dates[1:], columns)
@@ -86,9 +80,9 @@ class DailyAnalyses(Record):
 
         The part `observed` is that of the data's changes over one step, which include measurement errors.
         """
-        labels, starts, ends = self.model._instruments()
+        labels, starts, ends = self.model.spec.instruments()
         values = dynamics.volatilities(self._stepping(), starts.tolist(), ends.tolist())
-        observed = np.broadcast_to(self._observed_changes().std(), (len(values), 1, len(labels)))
+        observed = np.broadcast_to(self.record.observed_changes().std(), (len(values), 1, len(labels)))
         index = ordered(pd.MultiIndex.from_product([_WITH_OBSERVED, labels]))
         return band_table(np.concatenate([values, observed], axis=1), index, prob)
 
@@ -113,17 +107,20 @@ class DailyAnalyses(Record):
             smoothed: For futures, use the drawn paths of the factors, as Bauer (2011) does, and not those
                 that fit each day's rates. The paths spread a jump over several days, so responses shrink.
         """
-        draws, prob = self._dated, band_probability(prob)
-        if self._panel.frequency != "daily" or spacing_of(draws.dates.to_numpy(), True, "the fit") != "daily":
+        draws, prob = self.record.dated, band_probability(prob)
+        if (
+            self.record.panel.frequency != "daily"
+            or spacing_of(draws.dates.to_numpy(), True, "the fit") != "daily"
+        ):
             raise InputError(
                 "News needs daily rates. Use fit.apply_to(dtsm.read_yields(..., frequency='daily'))."
             )
-        table, (labels, starts, ends) = read_series(surprises), self.model._instruments()
-        used, unmatched = news.matched(table, draws.dates[self._rows_with_change()])
+        table, (labels, starts, ends) = read_series(surprises), self.model.spec.instruments()
+        used, unmatched = news.matched(table, draws.dates[self.record.rows_with_change()])
         changes = self._factor_changes(draws.dates.get_indexer(used.index), smoothed)
         split = decomposition.split_rates(draws, starts, ends)
         values = news.responses(changes, list(split), used, np.random.default_rng(valid_seed(seed)))
-        observed = news.observed_responses(self._observed_changes(), used, prob)
+        observed = news.observed_responses(self.record.observed_changes(), used, prob)
         bands = np.concatenate([band(values, prob), observed[:, None]], axis=1)
         if standardise:
             bands *= used[used != 0].std().to_numpy()[:, None, None, None]
@@ -141,53 +138,18 @@ class DailyAnalyses(Record):
             )
         return result
 
-    def futures_predictability(
-        self,
-        contracts: int | Iterable[int] = (8, 12, 16),
-        prob: float = 0.95,
-        *,
-        n_simulations: int = 1000,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """Return the R² of annual returns on three principal components, by contract and on `average`.
-
-        The sources are the `data`, and each `small_sample` that a posterior draw simulates. Fitted rates
-        stand in for missing ones, but a month with no rates in its last week is left out.
-        """
-        require_model(self.model, FuturesAFNS)
-        rng = np.random.default_rng(valid_seed(seed))
-        index = rng.integers(len(self._dated), size=whole_number("n_simulations", n_simulations, 1))
-        draws = dataclasses.replace(
-            self._dated, factors=self._dated.factors.mean(axis=1, keepdims=True)
-        ).subset(index)
-        loadings = decomposition.split_rates(draws, *self.model._instruments()[1:]).fitted
-        rates, sigma_e = (
-            self._observed().dropna(how="all").fillna(self._fitted()),
-            take(self._params["sigma_e"], self._paths.draws)[index],
-        )
-        chosen = list(contracts) if isinstance(contracts, Iterable) else [contracts]
-        return returns.predictability(draws, loadings, sigma_e, rates, chosen, rng, band_probability(prob))
-
     def _factor_changes(self, rows: np.ndarray, smoothed: bool) -> np.ndarray:
         """Return the factors' changes on some days, by draw. Only a daily model's filter links the days."""
-        draws = self._dated
-        if smoothed or not self.model._has_latent_factors or self.model.panel.frequency != "daily":
+        draws = self.record.dated
+        if smoothed or not self.model.spec.has_latent_factors or self.model.panel.frequency != "daily":
             return draws.factors[:, rows] - draws.factors[:, rows - 1]
-        rates, (_, starts, ends) = self._observed().to_numpy(), self._rates(None, draws.dates)
+        rates, (_, starts, ends) = self.record.observed().to_numpy(), self.record.rates(None, draws.dates)
         before, after = (news.unsmoothed(draws, rates, starts, ends, each) for each in (rows - 1, rows))
         return after - before
 
-    def _one(self, rate: Any) -> Instruments:
-        labels, starts, ends = self.model._instruments()
-        read = contract_number if labels.name == "contract" else to_months
-        wanted = labels[-1] if rate is None else read(rate)
-        if wanted not in labels:
-            raise InputError(f"{rate!r} is not a {labels.name} of the model. Choose from {labels.tolist()}.")
-        return Instruments(*(each[labels == wanted] for each in (labels, starts, ends)))
-
-    def _stepping(self) -> Any:
-        if self._panel.frequency != self.model.panel.frequency:
+    def _stepping(self) -> Draws:
+        if self.record.panel.frequency != self.model.panel.frequency:
             raise InputError(
                 f"A change is over one step of the model, so it needs {self.model.panel.frequency} dates."
             )
-        return self._dated
+        return self.record.dated

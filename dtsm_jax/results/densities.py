@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax.core.model import Model, Params
+from dtsm_jax.core.model import Model
+from dtsm_jax.core.spec import Params
 from dtsm_jax.results import diagnostics
 from dtsm_jax.results.fit import Fit
+from dtsm_jax.results.sample import pooled
 from dtsm_jax.support.batching import take
 from dtsm_jax.support.checks import one_of, positive_number, whole_number
 from dtsm_jax.support.errors import InputError
@@ -24,7 +26,7 @@ def log_posterior(fit: Fit, draws: int | None = None) -> pd.DataFrame:
     count = None if draws is None else whole_number("draws", draws, 1)
     posterior = _posterior_of(fit).isel(draw=slice(count))
     index = pd.MultiIndex.from_product([posterior.indexes["chain"], posterior.indexes["draw"]])
-    return _heights(fit.model, _pooled(posterior)).set_axis(index)
+    return _heights(fit.model, pooled(posterior)).set_axis(index)
 
 
 def likelihood_surface(fit: Fit, x: str, y: str, *, width: float = 4.0, points: int = 41) -> pd.DataFrame:
@@ -48,7 +50,7 @@ def likelihood_surface(fit: Fit, x: str, y: str, *, width: float = 4.0, points: 
         [varying[name].mean() + varying[name].std() * steps for name in (x, y)], names=[x, y]
     )
 
-    draws = _pooled(posterior)
+    draws = pooled(posterior)
     params = {name: np.repeat(each.mean(axis=0)[None], len(grid), axis=0) for name, each in draws.items()}
     for name in (x, y):
         variable = name.partition("[")[0]
@@ -66,11 +68,7 @@ def likelihood_surface(fit: Fit, x: str, y: str, *, width: float = 4.0, points: 
 def _posterior_of(fit: Fit) -> xr.Dataset:
     if not isinstance(fit, Fit):
         raise InputError(f"Pass a fit from dtsm.fit, not a {type(fit).__name__}.")
-    return fit._posterior
-
-
-def _pooled(posterior: xr.Dataset) -> Params:
-    return {str(name): np.concatenate(draws.to_numpy()) for name, draws in posterior.items()}
+    return fit.sample.posterior
 
 
 def _in_best_model(posterior: xr.Dataset) -> xr.Dataset:
@@ -85,14 +83,14 @@ def _in_best_model(posterior: xr.Dataset) -> xr.Dataset:
 
 def _exists(model: Model, params: Params) -> bool:
     try:
-        model._checked_params(params)
+        model.spec.checked_params(params)
     except InputError:
         return False
     return True
 
 
 def _heights(model: Model, draws: Params) -> pd.DataFrame:
-    likelihood, prior = model._log_likelihoods(draws), model._log_priors(draws)
+    likelihood, prior = model.spec.log_likelihoods(draws), model.spec.log_priors(draws)
     return pd.DataFrame(
         {"log_likelihood": likelihood, "log_prior": prior, "log_posterior": likelihood + prior}
     )

@@ -17,7 +17,7 @@ HIGHEST_PARETO_K = 0.7
 def scalars(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     """Return each parameter's draws by chain, under names like `sigma[slope, level]`.
 
-    Entries that are always zero or always one are left out, and so is a correlation's mirror image.
+    Entries that are always zero or always one are left out, and so is the mirror image in a symmetric matrix.
     """
     found = {}
     for name, variable in posterior.data_vars.items():
@@ -25,10 +25,21 @@ def scalars(posterior: xr.Dataset) -> dict[str, np.ndarray]:
         by_entry = np.ascontiguousarray(np.moveaxis(variable.to_numpy(), (0, 1), (-2, -1)))
         for index in np.ndindex(*variable.shape[2:]):
             values = by_entry[index]
-            if values.any() and (values != 1).any() and not (name == "shock_corr" and index[0] < index[1]):
+            is_mirror = len(index) == 2 and index[0] < index[1] < len(by_entry)
+            if (
+                values.any()
+                and (values != 1).any()
+                and not (is_mirror and _same(values, by_entry[index[::-1]]))
+            ):
                 entry = ", ".join(str(each[position]) for each, position in zip(labels, index, strict=True))
                 found[f"{name}[{entry}]" if entry else str(name)] = values
     return found
+
+
+def _same(draws: np.ndarray, others: np.ndarray) -> bool:
+    return np.allclose(draws[:, :10], others[:, :10], rtol=1e-12, atol=0) and np.allclose(
+        draws, others, atol=0
+    )
 
 
 def mixing_table(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -66,6 +77,8 @@ def problems(table: pd.DataFrame, facts: Mapping[str, float], sampler: str, draw
     longer = f"draws={max(4 * draws, 5000)}"
     if sampler == "sequential":
         return [*found, f"Run again with particles={16 * draws}."]
+    if sampler == "numpyro":
+        return [*found, "Run NumPyro for longer, or with dense_mass=True."]
     if sampler != "auto":
         return [*found, f"Use sampler='auto', which mixes far better, or fit again with {longer}."]
     return [

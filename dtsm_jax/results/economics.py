@@ -8,18 +8,23 @@ import pandas as pd
 
 from dtsm_jax.analysis import decomposition, dynamics, returns
 from dtsm_jax.analysis.bands import band_table, ordered
-from dtsm_jax.core.model import Model, Params, require_model
+from dtsm_jax.core.model import Model, require_model
 from dtsm_jax.data.maturities import Maturity, to_months, to_months_list
+from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.results import specific
 from dtsm_jax.results.daily import DailyAnalyses
 from dtsm_jax.results.forecasting import Forecasts
 from dtsm_jax.results.prices_of_risk import PricesOfRisk
-from dtsm_jax.results.record import Maturities
+from dtsm_jax.results.record import Maturities, Record
 from dtsm_jax.support.batching import take
 from dtsm_jax.support.checks import band_probability, one_of, valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
 
+_FOR_BONDS = {"campbell_shiller", "expected_returns", "return_predictability"}
+_FOR_FUTURES = {"rate_split", "rate_volatility"}
 
-class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
+
+class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
     """The analyses of a model at some parameters. Every `Fit` has them, over its posterior draws.
 
     Rates are in percent per year, and a bare maturity or horizon is in months. A band is the equal-tailed
@@ -28,13 +33,14 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
     Args:
         model: The model, with its data.
         params: One value of the parameters, such as a maximum-likelihood estimate.
+
+    Attributes:
+        record: The draws, with `record.params` by name. Its other members are the library's, not a promise.
     """
 
     def __init__(self, model: Model, params: Mapping[str, Any]) -> None:
         require_model(model)
-        self.model = model
-        self._params = take(model._checked_params(params), None)
-        self._other_panel = None
+        self.record = Record(model, take(model.spec.checked_params(params), None))
 
     def term_premium(
         self, maturity: Maturities = 120, prob: float = 0.95, *, include_convexity: bool = False
@@ -45,15 +51,17 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
         `include_convexity` gives the premium of Chib and Kang (2016): the yield less the mean expected short
         rate.
         """
-        return decomposition.yield_part(self._dated, "term_premium", maturity, prob, not include_convexity)
+        return decomposition.yield_part(
+            self.record.dated, "term_premium", maturity, prob, not include_convexity
+        )
 
     def fitted_yields(self, maturity: Maturities = 120, prob: float = 0.95) -> pd.DataFrame:
         """Return the model's yield at any maturity, by date, with its band."""
-        return decomposition.yield_part(self._dated, "fitted", maturity, prob)
+        return decomposition.yield_part(self.record.dated, "fitted", maturity, prob)
 
     def risk_neutral_yields(self, maturity: Maturities = 120, prob: float = 0.95) -> pd.DataFrame:
         """Return the yield that expected short rates and convexity would give, by date, with its band."""
-        return decomposition.yield_part(self._dated, "risk_neutral", maturity, prob)
+        return decomposition.yield_part(self.record.dated, "risk_neutral", maturity, prob)
 
     def decomposition(self, maturity: Maturity = 120, prob: float = 0.95) -> pd.DataFrame:
         """Return a yield by date, with a band each for `fitted`, `risk_neutral` and `term_premium`."""
@@ -61,7 +69,7 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
 
     def forward_rates(self, start: Maturity = 60, end: Maturity = 120, prob: float = 0.95) -> pd.DataFrame:
         """Return the forward rate for a loan from `start` to `end`, split like `decomposition`."""
-        return decomposition.all_parts(self._dated, *_span(start, end), prob)
+        return decomposition.all_parts(self.record.dated, *_span(start, end), prob)
 
     def change(
         self,
@@ -79,11 +87,11 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
             after: The same.
             forward_from: Makes the rate a forward rate, from here to `maturity`.
         """
-        return decomposition.change(self._dated, before, after, *_span(forward_from, maturity), prob)
+        return decomposition.change(self.record.dated, before, after, *_span(forward_from, maturity), prob)
 
     def factor_paths(self, prob: float = 0.95) -> pd.DataFrame:
         """Return each factor by date, with its band. An observed factor's band has no width."""
-        draws = self._dated
+        draws = self.record.dated
         bands = {
             name: band_table(draws.factors[..., index], draws.dates, prob)
             for index, name in enumerate(draws.factor_names)
@@ -92,8 +100,8 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
 
     def loadings(self, maturities: Maturities | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Return each yield's `intercept` and slopes, by default for the model's maturities or contracts."""
-        labels, starts, ends = self._rates(maturities)
-        rates = decomposition.split_rates(self._draws, starts, ends).fitted
+        labels, starts, ends = self.record.rates(maturities)
+        rates = decomposition.split_rates(self.record.draws, starts, ends).fitted
         index = pd.MultiIndex.from_product(
             [["intercept", *self.model.factor_names], labels], names=["factor", labels.name]
         )
@@ -102,11 +110,11 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
 
     def fit_errors(self) -> pd.DataFrame:
         """Return the observed yields less the posterior mean of the fitted ones, by date and maturity."""
-        return self._observed() - self._fitted()
+        return self.record.observed() - self.record.fitted()
 
     def persistence(self, prob: float = 0.95) -> pd.DataFrame:
         """Return the modulus of the largest eigenvalue of the factors' dynamics, under P and under Q."""
-        return dynamics.persistence(self._draws, prob)
+        return dynamics.persistence(self.record.draws, prob)
 
     def impulse_responses(
         self,
@@ -126,8 +134,8 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
             shock: "unit" moves one factor by one. "sd" is an orthogonal shock of one standard deviation.
         """
         return dynamics.impulse_responses(
-            self._draws,
-            [0, *self._horizons(horizon)],
+            self.record.draws,
+            [0, *self.record.horizons(horizon)],
             [] if maturities is None else to_months_list(maturities),
             one_of("measure", measure, ("P", "Q")),
             one_of("shock", shock, ("unit", "sd")),
@@ -139,7 +147,7 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
     ) -> pd.DataFrame:
         """Return the standard deviation of the one-period innovation in a forward rate and its parts."""
         start, end = _span(start, end)
-        values = dynamics.volatilities(self._draws, [start], [end])
+        values = dynamics.volatilities(self.record.draws, [start], [end])
         return band_table(values, pd.Index(decomposition.PARTS, name="part"), prob)
 
     def volatility_curve(
@@ -149,10 +157,10 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
 
         `rate` is "forward" for the one-period forward rates that end at each maturity, or "yield".
         """
-        ends = np.array(self._horizons(maturity))
+        ends = np.array(self.record.horizons(maturity))
         is_forward = one_of("rate", rate, ("forward", "yield")) == "forward"
         return dynamics.volatility_curve(
-            self._draws, is_forward * (ends - self._draws.months_per_period), ends, prob
+            self.record.draws, is_forward * (ends - self.record.draws.months_per_period), ends, prob
         )
 
     def expected_returns(
@@ -160,8 +168,8 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
     ) -> pd.DataFrame:
         """Return a bond's expected excess log return in percent per year, by date of purchase."""
         trades = [returns.Trade(months, to_months(horizon)) for months in to_months_list(maturity)]
-        rates = (returns.expected_return(self._dated, trade) for trade in trades)
-        return decomposition.by_maturity(self._dated, rates, maturity, prob)
+        rates = (returns.expected_return(self.record.dated, trade) for trade in trades)
+        return decomposition.by_maturity(self.record.dated, rates, maturity, prob)
 
     def return_predictability(
         self,
@@ -191,36 +199,24 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
         """Return the slopes of yield changes on scaled spreads, laid out like `return_predictability`."""
         return self._regressions(returns.CAMPBELL_SHILLER, maturities, horizon, prob, n_simulations, seed)
 
-    def apply_to(self, panel: Any) -> "Economics":
+    def apply_to(self, panel: YieldPanel | pd.DataFrame) -> "Economics":
         """Return the analyses on other dates, which may be daily, with the same draws and no refitting.
 
         The panel needs the maturities that the model uses. It may skip periods: no change or return is
         taken across a gap as if there were none.
         """
-        other = self._with(self._params, self.model._as_panel(panel))
-        _ = other._dated  # Refuse a panel that will not do at once.
-        return other
+        record = Record(self.model, self.record.params, self.model.spec.as_panel(panel))
+        _ = record.dated  # Refuse a panel that will not do at once.
+        return economics_of(record)
+
+    def __dir__(self) -> list[str]:
+        """Offer in completions only what suits the model."""
+        hidden = {*specific.NEEDS} - {*self.model.spec.analyses()}
+        hidden |= _FOR_FUTURES if self.model.spec.has_convexity else _FOR_BONDS
+        return [name for name in super().__dir__() if name not in hidden]
 
     def __repr__(self) -> str:
-        return f"<Economics of {self.model.describe()}; {len(self._draws):,} draws>"
-
-    def _with(self, params: Params, panel: Any) -> "Economics":
-        other = Economics.__new__(Economics)
-        other.model, other._params, other._other_panel = self.model, params, panel
-        return other
-
-    def _thinned(self, count: int) -> "Economics":
-        """Return the analyses of about so many evenly spaced draws, which is all that a figure can show."""
-        few = self._with(self._params, self._other_panel)
-        few._draws, few._dated = (
-            each.subset(slice(None, None, max(len(each) // count, 1))) for each in (self._draws, self._dated)
-        )
-        return few
-
-    def _on_last_date(self) -> "Economics":
-        last = self._with(self._params, self._other_panel)
-        last._draws, last._dated = self._draws, self._dated.on_last_date()
-        return last
+        return f"<Economics of {self.model.describe()}; {len(self.record.draws):,} draws>"
 
     def _regressions(
         self,
@@ -231,8 +227,8 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
         n_simulations: int,
         seed: int,
     ) -> pd.DataFrame:
-        panel = self.model.full_panel if self._other_panel is None else self._other_panel
-        if not self.model._has_convexity:
+        panel = self.model.full_panel if self.record.other_panel is None else self.record.panel
+        if not self.model.spec.has_convexity:
             raise InputError("These regressions are for bonds. For futures, use futures_predictability.")
         if panel.frequency != self.model.panel.frequency:
             raise InputError(f"Return regressions need {self.model.panel.frequency} dates, like the model's.")
@@ -240,14 +236,21 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses):
         count, rng = whole_number("n_simulations", n_simulations, 1), np.random.default_rng(valid_seed(seed))
         return returns.regression_table(
             statistic,
-            self._dated,
+            self.record.dated,
             panel.to_frame(),
-            self._period_numbers(),
+            self.record.period_numbers(),
             trades,
             count,
             rng,
             band_probability(prob),
         )
+
+
+def economics_of(record: Record) -> Economics:
+    """Return the analyses of any draws."""
+    economics = Economics.__new__(Economics)
+    economics.record = record
+    return economics
 
 
 def _span(start: Maturity, end: Maturity) -> tuple[float, float]:

@@ -9,13 +9,13 @@ import xarray as xr
 from dtsm_jax.analysis import forecasts
 from dtsm_jax.analysis.bands import BAND, band, ordered
 from dtsm_jax.data.maturities import Maturity, describe, to_months
-from dtsm_jax.results.record import Maturities, Record
+from dtsm_jax.results.record import Analyses, Maturities
 from dtsm_jax.support.batching import take
 from dtsm_jax.support.checks import valid_seed
 from dtsm_jax.support.errors import InputError
 
 
-class Forecasts(Record):
+class Forecasts(Analyses):
     """The part of `Economics` that gives predictive distributions."""
 
     def forecast(
@@ -37,7 +37,7 @@ class Forecasts(Record):
         bands = [np.column_stack([mean, band(drawn, prob)[:, 1:]]) for mean, drawn in future]
         index = pd.MultiIndex.from_product([horizons, labels], names=["horizon", labels.name])
         table = pd.DataFrame(np.concatenate(bands), ordered(index), BAND)
-        table["date"] = forecasts.future_dates(self._dated.dates[-1], horizons).repeat(len(labels))
+        table["date"] = forecasts.future_dates(self.record.dated.dates[-1], horizons).repeat(len(labels))
         return table
 
     def forecast_draws(
@@ -50,7 +50,7 @@ class Forecasts(Record):
     ) -> xr.DataArray:
         """Return the paths behind `forecast`, by draw, horizon and rate, for joint probabilities."""
         horizons, labels, future = self._future(horizon, maturities, measurement_errors, seed)
-        dates = ("horizon", forecasts.future_dates(self._dated.dates[-1], horizons).to_numpy())
+        dates = ("horizon", forecasts.future_dates(self.record.dated.dates[-1], horizons).to_numpy())
         return xr.DataArray(
             np.stack([drawn for _, drawn in future], axis=1),
             {"horizon": horizons, labels.name: labels, "date": dates},
@@ -69,28 +69,35 @@ class Forecasts(Record):
         self, horizon: Maturities = 120, prob: float = 0.95, *, seed: int = 0
     ) -> pd.DataFrame:
         """Return the predictive mean and band of the one-period rate, by horizon."""
-        return self.forecast(horizon, [self._draws.months_per_period], prob, seed=seed).droplevel("maturity")
+        return self.forecast(horizon, [self.record.draws.months_per_period], prob, seed=seed).droplevel(
+            "maturity"
+        )
 
     def _future(
         self, horizon: Maturities, maturities: Maturities | None, has_errors: bool, seed: int
     ) -> tuple[list, pd.Index, Iterator]:
         """Return the horizons, the rates' labels, and each horizon's mean rates and draws in turn."""
-        horizons, draws = self._horizons(horizon), self._dated.on_last_date()
-        labels, starts, ends = self._rates(maturities, forecasts.future_dates(draws.dates[-1], horizons))
+        horizons, draws = self.record.horizons(horizon), self.record.dated.on_last_date()
+        labels, starts, ends = self.record.rates(
+            maturities, forecasts.future_dates(draws.dates[-1], horizons)
+        )
         index = forecasts.enough_paths(len(draws))
         future = forecasts.future_rates(draws.subset(index), horizons, starts, ends, valid_seed(seed))
         if has_errors:
             columns = self._own_columns(labels)
-            params, rng = take(take(self._params, self._paths.draws), index), np.random.default_rng([seed, 1])
+            params, rng = (
+                take(take(self.record.params, self.record.paths.draws), index),
+                np.random.default_rng([seed, 1]),
+            )
             future = (
-                (mean, drawn + self.model._measurement_errors(params, rng)[:, columns])
+                (mean, drawn + self.model.spec.measurement_errors(params, rng)[:, columns])
                 for mean, drawn in future
             )
         return horizons, labels, future
 
     def _own_columns(self, labels: pd.Index) -> np.ndarray:
         """Return the places of some rates among the model's own, which alone have measurement errors."""
-        own = self._rates(None).labels
+        own = self.record.rates(None).labels
         if labels.name != own.name:
             raise InputError(f"Measurement errors exist only for the {own.name}s. Leave out maturities.")
         if not labels.isin(own).all():

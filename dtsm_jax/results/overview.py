@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dtsm_jax.results.economics import economics_of
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.results.summary import headline_maturity
 
@@ -14,8 +15,8 @@ def overview(fit: Fit) -> dict[str, Any]:
         "first_date": f"{dates[0]:%Y-%m-%d}",
         "last_date": f"{dates[-1]:%Y-%m-%d}",
         "converged": fit.converged,
-        "r_hat": float(fit._mixing["r_hat"].max()),
-        "ess": float(fit._mixing["ess_bulk"].min()),
+        "r_hat": float(fit.sample.mixing["r_hat"].max()),
+        "ess": float(fit.sample.mixing["ess_bulk"].min()),
         "pareto_k": fit.pareto_k,
         "log_evidence": fit.log_evidence,
         "best_model": fit.model_probabilities().index[0] if fit.model.is_selecting else "",
@@ -26,5 +27,5 @@ def overview(fit: Fit) -> dict[str, Any]:
 
 def latest_premium(fit: Fit) -> dict[str, float]:
     """Return the headline term premium on the last date, with its 95% band."""
-    premium = fit._on_last_date().term_premium(headline_maturity(fit)).iloc[0]
+    premium = economics_of(fit.record.on_last_date()).term_premium(headline_maturity(fit)).iloc[0]
     return dict(zip(("term_premium", "lower", "upper"), premium.tolist(), strict=True))

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,16 @@ import xarray as xr
 from dtsm_jax.analysis import decomposition, moments
 from dtsm_jax.analysis.bands import BAND, weighted_band
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.core.learning import Cloud, Learner
+from dtsm_jax.core.model import Model, learner_of, with_constants
 from dtsm_jax.data.appending import appended
 from dtsm_jax.data.maturities import Maturity, describe, is_several, to_months_list
 from dtsm_jax.data.panel import YieldPanel, format_date
 from dtsm_jax.inference import ibis
 from dtsm_jax.inference.chains import progress_bar
 from dtsm_jax.inference.weights import Evidence
-from dtsm_jax.models.jsz.model import JSZ
-from dtsm_jax.models.jsz.particles import Cloud, Learner
 from dtsm_jax.results.fit import Fit
+from dtsm_jax.results.sample import RunSettings
 from dtsm_jax.storage import datasets, files, models
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.threads import one_blas_thread
@@ -43,7 +43,7 @@ class Sequential:
     """
 
     def __init__(
-        self, model: JSZ, particles: ibis.Particles, record: xr.Dataset, settings: dict[str, Any]
+        self, model: Model, particles: ibis.Particles, record: xr.Dataset, settings: RunSettings
     ) -> None:
         self.model, self.settings = model, settings
         self._particles, self._record = particles, record
@@ -75,7 +75,7 @@ class Sequential:
         By default that is ten years, or the longest if the model has no such maturity.
         """
         own = self.model.maturities
-        months = to_months_list(self._headline if maturity is None else maturity)
+        months = to_months_list(recorded_headline(self.model) if maturity is None else maturity)
         if not set(months) <= set(own):
             raise InputError(f"Term premia were recorded at {describe(own)} only. Choose one of those.")
         table = self._bands("term_premium", months)
@@ -86,23 +86,23 @@ class Sequential:
 
         The panel may repeat the past, but must not revise it. An unfinished last period is left for later.
         """
-        return self._learn(appended(self.model.panel, self.model._as_panel(panel)), progress)
+        return self._learn(appended(self.model.panel, self.model.spec.as_panel(panel)), progress)
 
     def to_fit(self) -> Fit:
         """Return the latest posterior as a `Fit`: the particles resampled, moved and cut into four chains."""
         rng = np.random.default_rng([self.settings["seed"], len(self.model.panel), 1])
         params = (
-            self._learner(self.model)
+            _learner(self.model, self.settings)
             .rejuvenate(self._particles, len(self.model.panel) - 1, rng)
             .values.params
         )
         draws = self.settings["particles"] // 4
         chains = {
             name: params[name][: 4 * draws].reshape(4, draws, *params[name].shape[1:])
-            for name in self.model._labels()[0]
+            for name in self.model.spec.labels()[0]
         }
         posterior = datasets.labelled(chains, self.model)
-        settings = {"sampler": "sequential", "chains": 4, "draws": draws, **self.settings}
+        settings = RunSettings(sampler="sequential", chains=4, draws=draws) | self.settings
         facts = self.history[["log_evidence", "log_evidence_se"]].iloc[-1].dropna().to_dict()
         return Fit(self.model, posterior, posterior[["chain", "draw"]], settings, facts)
 
@@ -110,7 +110,7 @@ class Sequential:
         """Write one NetCDF file for `load`. If that fails, an older file stays intact."""
         groups, model = models.take_apart(self.model)
         arrays = self._particles.values.params | {"log_weight": self._particles.log_weights}
-        dims = self.model._labels()[0] | {"gamma": ("element",), "log_weight": ()}
+        dims = {**self.model.spec.labels()[0], "gamma": ("element",), "log_weight": ()}
         particles = xr.Dataset({name: (("particle", *dims[name]), values) for name, values in arrays.items()})
         groups |= {"particles": particles, "record": self._record}
         files.write(path, files.Stored("sequential", groups, {"model": model, "settings": self.settings}))
@@ -119,53 +119,18 @@ class Sequential:
         last = format_date(self.model.panel.dates[-1], self.model.panel.frequency)
         return f"<Sequential {self.model.describe()}; {self.settings['particles']:,} particles, up to {last}>"
 
-    @classmethod
-    def _restore(cls, stored: files.Stored) -> "Sequential":
-        model = models.put_together(stored.groups, stored.metadata["model"])
-        params = {str(name): values.to_numpy() for name, values in stored.groups["particles"].items()}
-        log_weights = params.pop("log_weight")
-        particles = ibis.Particles(Learner(model, False).cloud(params), log_weights)
-        record = stored.groups["record"]
-        unknown = xr.full_like(record["log_evidence"], np.nan)
-        record = record.assign({name: unknown for name in _ERRORS if name not in record})
-        return cls(
-            model,
-            particles,
-            record.assign_coords(date=record.indexes["date"].as_unit("us")),
-            stored.metadata["settings"],
-        )
-
-    @classmethod
-    def _start(
-        cls, trained: JSZ, settings: dict[str, Any], progress: bool, watch: Watcher | None
-    ) -> "Sequential":
-        model = trained._fixed(trained.panel)
-        learner = Learner(model, settings["spike"] == "ssvs")
-        with one_blas_thread():
-            particles, evidence = learner.start(trained, settings["particles"], settings["seed"], progress)
-        recorder = _Recorder(model, settings["prob"], Evidence(0.0, 0.0), watch)
-        recorder.add(len(model.panel) - 1, particles, ibis.Step(evidence.value, 1), evidence)
-        return cls(model, particles, recorder.dataset(), settings)
-
-    @property
-    def _headline(self) -> float:
-        return 120 if 120 in self.model.maturities else self.model.maturities[-1]
-
-    def _learner(self, model: JSZ) -> Learner:
-        return Learner(model, self.settings["spike"] == "ssvs")
-
     def _learn(self, panel: YieldPanel, progress: bool, watch: Watcher | None = None) -> "Sequential":
         """Return the state after the further rows of a panel that continues the model's."""
         if len(panel) == len(self.model.panel):
             return self
-        model = self.model._fixed(panel)
+        model = with_constants(self.model, panel)
         learner, particles, rows = (
-            self._learner(model),
+            _learner(model, self.settings),
             self._particles,
             range(len(self.model.panel), len(panel)),
         )
         evidence = Evidence(*(float(self._record[name][-1]) for name in ("log_evidence", "measurement_se")))
-        recorder = _Recorder(model, self.settings["prob"], evidence, watch)
+        recorder = _Recorder(model, learner, self.settings["prob"], evidence, watch)
         with one_blas_thread(), progress_bar("Learning", len(rows), progress) as bar:
             for row in rows:
                 particles, step, measured = learner.step(particles, row, self.settings["seed"])
@@ -181,34 +146,80 @@ class Sequential:
         return pd.concat({key: bands.sel({dim: key}).to_pandas() for key in keys}, axis=1, names=[dim, None])
 
 
+def learn(
+    trained: Model, panel: YieldPanel, settings: RunSettings, progress: bool, watch: Watcher | None
+) -> Sequential:
+    """Return the state after a training window, and then the further rows of a panel that continues it."""
+    model = with_constants(trained, trained.panel)
+    learner = _learner(model, settings)
+    with one_blas_thread():
+        particles, evidence = learner.start(settings["particles"], settings["seed"], progress)
+    recorder = _Recorder(model, learner, settings["prob"], Evidence(0.0, 0.0), watch)
+    recorder.add(len(model.panel) - 1, particles, ibis.Step(evidence.value, 1), evidence)
+    return Sequential(model, particles, recorder.dataset(), settings)._learn(panel, progress, watch)
+
+
+def restored_state(stored: files.Stored) -> Sequential:
+    """Undo `Sequential.save`."""
+    model, settings = (
+        models.put_together(stored.groups, stored.metadata["model"]),
+        stored.metadata["settings"],
+    )
+    params = {str(name): values.to_numpy() for name, values in stored.groups["particles"].items()}
+    log_weights = params.pop("log_weight")
+    particles = ibis.Particles(_learner(model, settings).cloud(params), log_weights)
+    record = stored.groups["record"]
+    unknown = xr.full_like(record["log_evidence"], np.nan)
+    record = record.assign({name: unknown for name in _ERRORS if name not in record})
+    return Sequential(
+        model, particles, record.assign_coords(date=record.indexes["date"].as_unit("us")), settings
+    )
+
+
+def recorded_headline(model: Model) -> float:
+    """Return ten years, or the model's longest maturity if it has no such yield."""
+    return 120 if 120 in model.maturities else model.maturities[-1]
+
+
+def _learner(model: Model, settings: RunSettings) -> Learner:
+    if (learner := learner_of(model, settings["spike"])) is None:
+        raise InputError(
+            f"{model.name} has no particle step, as dtsm.JSZ has. Fit it again on new data, or use backtest, "
+            "which does that."
+        )
+    return learner
+
+
 class _Recorder:
     """Summarises the particles at each date. What depends on their values alone is kept until they move."""
 
-    def __init__(self, model: JSZ, prob: float, evidence: Evidence, watch: Watcher | None) -> None:
+    def __init__(
+        self, model: Model, learner: Learner, prob: float, evidence: Evidence, watch: Watcher | None
+    ) -> None:
         self._model, self._prob, self._evidence, self._watch = model, prob, evidence, watch
-        self._factors, self._rows = model.factors.to_numpy(), list[dict[str, Any]]()
+        self._learner, self._rows = learner, list[dict[str, object]]()
         self._cloud: Cloud | None = None
 
     def add(self, row: int, particles: ibis.Particles, step: ibis.Step, measured: Evidence | None) -> None:
         cloud, weights, model = particles.values, np.exp(particles.log_weights), self._model
-        dates = model.panel.dates[row : row + 1]
+        dates, factors = model.panel.dates[row : row + 1], self._learner.factors(cloud, row)
         draws = Draws(
             cloud.model,
-            self._factors[None, row : row + 1],
+            factors[:, None],
             dates,
             model.factor_names,
-            model._months_per_period,
+            model.spec.months_per_period,
         )
         if cloud is not self._cloud:
-            self._cloud, self._named = cloud, _named(cloud.params, model.factor_names)
+            self._cloud, self._named = cloud, self._learner.scalars(cloud.params)
             self._scalars = np.column_stack(
                 [*self._named.values(), moments.largest_root(cloud.model.p.transition)]
             )
             self._premium = decomposition.split_rates(draws, 0, model.maturities).term_premium
-        premium = self._premium.intercept + moments.times(self._premium.slope, self._factors[row])
+        premium = self._premium.intercept + moments.times(self._premium.slope, factors)
         bands = weighted_band(self._scalars, weights, self._prob)
         log_predictive = self._update_evidence(step, measured)
-        since_move = ibis.reweighting_error(particles.log_weights, cloud.params["k_inf"])
+        since_move = ibis.reweighting_error(particles.log_weights, self._scalars[:, 0])
         self._rows.append(
             {
                 "date": dates[0],
@@ -245,7 +256,7 @@ class _Recorder:
         }
         coords = {
             "date": pd.DatetimeIndex([row["date"] for row in self._rows]).as_unit("us"),
-            "element": np.arange(1, len(self._model.prior_variances) + 1),
+            "element": np.arange(1, len(self._model.spec.models.is_open) + 1),
             "parameter": list(self._named),
             "maturity": self._model.maturities,
             "band": BAND,
@@ -254,20 +265,3 @@ class _Recorder:
             {name: (("date", *each), [row[name] for row in self._rows]) for name, each in dims.items()},
             coords,
         )
-
-
-def _named(params: dict[str, np.ndarray], factors: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Return each scalar parameter by particle, under the names that `Fit.parameters` uses."""
-    pairs = [
-        (row, column, f"{first}, {second}")
-        for row, first in enumerate(factors)
-        for column, second in enumerate(factors)
-    ]
-    return {
-        "k_inf": params["k_inf"],
-        **{f"phi_q[{row + 1}]": params["phi_q"][:, row] for row in range(len(factors))},
-        **{f"sigma[{name}]": params["sigma"][:, row, column] for row, column, name in pairs if column <= row},
-        "sigma_e": params["sigma_e"],
-        **{f"lambda0[{name}]": params["lambda0"][:, row] for row, name in enumerate(factors)},
-        **{f"lambda1[{name}]": params["lambda1"][:, row, column] for row, column, name in pairs},
-    }

@@ -1,19 +1,19 @@
 """The sections of a fit's summary."""
 
-from typing import TYPE_CHECKING
+import numpy as np
+import pandas as pd
 
 from dtsm_jax.core.model import Model
 from dtsm_jax.data.maturities import label
 from dtsm_jax.data.panel import format_date
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Summary, Table
-
-if TYPE_CHECKING:
-    from dtsm_jax.results.fit import Fit
+from dtsm_jax.results.economics import economics_of
+from dtsm_jax.results.posterior import Posterior
 
 _LEADING_MODELS = 5
 
 
-def summarise(fit: "Fit", prob: float) -> Summary:
+def summarise(fit: Posterior, prob: float) -> Summary:
     """Return the answers first, then the parameters, then how far they can be trusted."""
     blocks: list[Block] = [Heading(fit.model.describe(), level=3), *data(fit.model)]
     if not fit.converged:
@@ -34,26 +34,35 @@ def summarise(fit: "Fit", prob: float) -> Summary:
     )
 
 
-def remarks(fit: "Fit") -> list[Block]:
+def remarks(fit: Posterior) -> list[Block]:
     """Return what a reader must know first, such as a doubt about the data or several modes."""
-    found, facts = [*fit.model.panel.doubts, *fit.model._remarks(fit._params)], fit._facts
+    found, facts = [*fit.model.panel.doubts, *fit.model.spec.remarks(fit.record.params)], fit.sample.facts
     if facts.get("n_modes", 1) > 1:
         found.append(
             f"The posterior has {facts['n_modes']} modes, of which the largest holds "
             f"{facts['main_mode_share']:.0%} of its weight. A mean may lie between them, so read the bands."
         )
-    if "pareto_k" in facts and "n_starts" not in facts and fit.model._has_latent_factors:
+    if "pareto_k" in facts and "n_starts" not in facts and fit.model.spec.has_latent_factors:
         found.append(
             "This fit is from a version that searched for the mode from one start, and so may have missed "
             "the best. Fit the model again."
         )
+    if fit.settings["sampler"] == "numpyro":
+        found.append(
+            "These draws are from a NumPyro run. Any prior that is shown is the model's, not that run's."
+        )
+    if n_divergent := int(fit.sample.stats.get("diverging", np.zeros(())).sum()):
+        found.append(
+            f"{n_divergent:,} of NUTS's trajectories diverged. One that meets explosive dynamics does so "
+            "harmlessly, but others can bias the draws. Compare with sampler='auto'."
+        )
     return [Paragraph(remark, is_warning=True) for remark in found]
 
 
-def headline_maturity(fit: "Fit") -> float:
+def headline_maturity(fit: Posterior) -> float:
     """Return ten years, or the model's longest maturity if that is shorter: whole quarters, for futures."""
     longest = fit.model.maturities[-1]
-    return min(120, longest if fit.model._has_convexity else longest - 1)
+    return min(120, longest if fit.model.spec.has_convexity else longest - 1)
 
 
 def data(model: Model) -> list[Block]:
@@ -62,29 +71,36 @@ def data(model: Model) -> list[Block]:
     return [Paragraph(f"Data: {panel.source or 'a panel'}. {panel.describe()}."), Bullets(panel.notes)]
 
 
-def latest_premium(fit: "Fit", maturity: float, prob: float) -> str:
+def latest_premium(fit: Posterior, maturity: float, prob: float) -> str:
     """Return the split of one yield on the last date, in words."""
-    last = fit._on_last_date()
-    premium = last.term_premium(maturity, prob).iloc[0]
+    last = economics_of(fit.record.on_last_date())
+    premium, name = last.term_premium(maturity, prob).iloc[0], fit.model.spec.yield_name
     fitted, expected = (
         part(maturity)["mean"].iloc[0] for part in (last.fitted_yields, last.risk_neutral_yields)
     )
     return (
         f"In {format_date(premium.name, fit.model.panel.frequency)} the {label(maturity)} term premium was "
         f"{premium['mean']:.2f}%, with a {100 * prob:g}% band from {premium['lower']:.2f} to "
-        f"{premium['upper']:.2f}. The fitted yield was {fitted:.2f}%, and the risk-neutral yield "
+        f"{premium['upper']:.2f}. The fitted {name} was {fitted:.2f}%, and the risk-neutral {name} "
         f"{expected:.2f}%."
     )
 
 
-def risk_prices(fit: "Fit", prob: float) -> list[Block]:
+def risk_prices(fit: Posterior, prob: float) -> list[Block]:
     """Return the table of risk prices. Under fixed restrictions it lists the free ones."""
     band = dict.fromkeys(["mean", "lower", "upper"], "z.3f")
-    if "lambda1" not in fit._params:
+    if not fit.model.spec.price_names:
+        key = (
+            "The price of each shock's risk, as a Sharpe ratio over one period: its constant and its slopes."
+        )
+        table = fit.risk_price_loadings(prob).loc[lambda rows: rows.abs().max(axis=1) > 1e-9]
+        names = pd.Index([f"{risk}, {driver}" for risk, driver in table.index], name="risk, driver")
+        return [Paragraph(key), Table(table.set_axis(names), band)]
+    if not len(fit.model.spec.models.is_open):
         key = (
             "The constant in the price of each risk. The part that varies follows from the transition matrix."
         )
-        return [Paragraph(key), Table(fit.parameters(prob).filter(like="lambda0", axis=0), band)]
+        return [Paragraph(key), Table(fit.parameters(prob).loc[lambda rows: _is_price(fit, rows)], band)]
     table = fit.risk_prices(prob)
     if fit.model.is_selecting:
         key = f"The probability that each is not zero, and its mean and {100 * prob:g}% band when it is not."
@@ -94,7 +110,7 @@ def risk_prices(fit: "Fit", prob: float) -> list[Block]:
     return [Table(table[table["probability"] > 0], {"meaning": "s", **band})]
 
 
-def leading_models(fit: "Fit") -> list[Block]:
+def leading_models(fit: Posterior) -> list[Block]:
     """Return the most probable models."""
     models = fit.model_probabilities()
     key = f"Of {len(models):,} visited, named by their free elements, with the first one's odds against each."
@@ -102,20 +118,26 @@ def leading_models(fit: "Fit") -> list[Block]:
     return [Paragraph(key), Table(models.head(_LEADING_MODELS), formats)]
 
 
-def parameters(fit: "Fit", prob: float) -> Block:
+def parameters(fit: Posterior, prob: float) -> Block:
     """Return the table of parameters other than risk prices."""
     table = fit.parameters(prob)
     formats = dict.fromkeys(["mean", "sd", "lower", "upper"], "z.4f") | {"r_hat": ".3f", "ess_bulk": ",.0f"}
-    shown_elsewhere = ("gamma", "lambda1" if fit.model._name == "FuturesAFNS" else "lambda")
-    return Table(table[~table.index.str.startswith(shown_elsewhere)], formats)
+    return Table(table[~_is_price(fit, table)], formats)
 
 
-def convergence(fit: "Fit") -> list[Block]:
+def _is_price(fit: Posterior, table: pd.DataFrame) -> np.ndarray:
+    """Return which rows of a table of parameters are risk prices, or their indicators."""
+    shown_elsewhere = [*fit.model.spec.price_names, *["gamma"] * fit.model.is_selecting]
+    return table.index.str.replace(r"\[.*", "", regex=True).isin(shown_elsewhere)
+
+
+def convergence(fit: Posterior) -> list[Block]:
     """Return the verdict on the chains, with the numbers behind it."""
-    settings, mixing = fit.settings, fit._mixing
+    settings, mixing = fit.settings, fit.sample.mixing
     rates = ", ".join(f"{rate:.0%} for {block}" for block, rate in fit.acceptance_rates().items())
+    seed = f", seed {settings['seed']}" if "seed" in settings else ""
     lines = [
-        f"Sampler {settings['sampler']!r}, seed {settings['seed']}, {settings['chains']} x "
+        f"Sampler {settings['sampler']!r}{seed}, {settings['chains']} x "
         f"{settings['draws']:,} draws." + f" Acceptance: {rates}." * bool(rates),
         f"The highest R-hat is {mixing['r_hat'].max():.3f}, and the lowest effective sample size "
         f"{mixing['ess_bulk'].min():,.0f}.",
@@ -125,7 +147,7 @@ def convergence(fit: "Fit") -> list[Block]:
         lines.append(f"The log evidence is {fit.log_evidence:.3f}{error}.")
     if fit.pareto_k is not None:
         lines.append(f"Pareto-k is {fit.pareto_k:.2f}.")
-    if (steps := fit._facts.get("steps_per_draw", 1)) > 1:
+    if (steps := fit.sample.facts.get("steps_per_draw", 1)) > 1:
         lines.append(
             f"This posterior is hard to propose from, so each draw is {steps:.0f} steps after the last."
         )

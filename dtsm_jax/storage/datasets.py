@@ -14,7 +14,7 @@ from dtsm_jax.data.panel import YieldPanel
 
 def labelled(arrays: dict[str, np.ndarray], model: Model) -> xr.Dataset:
     """Return arrays by chain and draw as a data set, with the model's labels on its own variables."""
-    dims, coords = model._labels()
+    dims, coords = model.spec.labels()
     variables = {name: (("chain", "draw", *dims.get(name, ())), values) for name, values in arrays.items()}
     used = {dim for names, _ in variables.values() for dim in names}
     chains, draws = next(iter(arrays.values())).shape[:2]

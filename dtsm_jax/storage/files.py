@@ -17,11 +17,13 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from dtsm_jax.core.registry import UnknownModel
+from dtsm_jax.storage import migrations
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.files import replacing
 from dtsm_jax.support.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MARK = b"\ndtsm_jax sha256 "
 _DIGEST_LENGTH = 64
@@ -75,7 +77,10 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Stored]:
         )
     with _as_damage(path):
         groups = {name: group.to_dataset().drop_encoding() for name, group in tree.children.items()}
-        yield Stored(kind, groups, json.loads(tree.attrs["metadata"]))
+        metadata = json.loads(tree.attrs["metadata"])
+        for older in range(version, FORMAT_VERSION):
+            migrations.STEPS[older](groups, metadata)
+        yield Stored(kind, groups, metadata)
 
 
 def is_sealed(path: Path) -> bool:
@@ -106,7 +111,7 @@ def _verified(content: bytes) -> bytes:
 def _as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (MemoryError, UnknownModel, Warning):
         raise
     except Exception as error:  # HDF5, xarray and JSON each have their own kinds.
         cause = (

@@ -1,85 +1,95 @@
 """Take a model apart for storage, and put it together again with the same numbers."""
 
+import json
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax.core.priors import prior_from_plain, prior_to_plain
+from dtsm_jax.core import registry
+from dtsm_jax.core.model import Model, fingerprint
+from dtsm_jax.core.priors import Prior, prior_from_plain, prior_to_plain
 from dtsm_jax.data.futures import FuturesPanel
 from dtsm_jax.data.panel import YieldPanel, marked
-from dtsm_jax.models.afns.model import AFNS
-from dtsm_jax.models.futures.model import FuturesAFNS
-from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.storage.datasets import yields_dataset
+from dtsm_jax.storage.tables import Table, from_group, to_group
+from dtsm_jax.support.errors import InputError
 
-_MODELS = {model._name: model for model in (JSZ, AFNS, FuturesAFNS)}
-_ARRAYS = ("panel", "macro", "weights", "prior_variances")
-"""The arguments that are stored as groups, and not as JSON."""
+_FAMILIES = [family.__name__ for family in Prior.__args__]
 
 
-def take_apart(model: Any) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+def take_apart(model: Model) -> tuple[dict[str, xr.Dataset], dict[str, object]]:
     """Return a model's arrays by group, and its other settings."""
-    arguments, panel = model._arguments(), model.full_panel
-    groups = {"panel": yields_dataset(panel)}
-    plain = {
-        "name": model._name,
+    arguments = {name: value for name, value in model.arguments().items() if name != "panel"}
+    tables = {name: to_group(value) for name, value in arguments.items() if isinstance(value, Table)}
+    groups = {"panel": yields_dataset(model.full_panel)} | {
+        f"argument_{name}": each for name, each in tables.items()
+    }
+    if constants := model.spec.constants():
+        groups["constant_data"] = xr.Dataset(constants)
+    return groups, {
+        "name": model.name,
         "arguments": {
-            name: prior_to_plain(value) if name.endswith("_prior") else value
-            for name, value in arguments.items()
-            if name not in _ARRAYS
+            name: _checked_plain(name, value) for name, value in arguments.items() if name not in tables
         },
-        "given": [name for name in _ARRAYS if arguments.get(name) is not None],
+        "tables": list(tables),
         "sample_notes": model.panel.notes,
         "sample_doubts": model.panel.doubts,
-        "panel": panel.attributes(),
+        "panel": model.full_panel.attributes(),
+        "fingerprint": fingerprint(model),
     }
-    if isinstance(model, JSZ):
-        groups["constant_data"] = xr.Dataset(
-            {
-                "weights": (("factor", "maturity"), model.weights),
-                "prior_variances": ("element", model.prior_variances),
-            },
-            {
-                "factor": list(model.factor_names),
-                "maturity": model.maturities,
-                "element": np.arange(1, len(model.prior_variances) + 1),
-            },
-        )
-    if "macro" in plain["given"]:
-        macro = arguments["macro"]
-        groups["constant_data"] = xr.Dataset(
-            {"macro": (("date", "series"), macro.to_numpy())},
-            {"date": macro.index.to_numpy(), "series": list(macro.columns)},
-        )
-    return groups, plain
 
 
-def put_together(groups: dict[str, xr.Dataset], plain: dict[str, Any]) -> Any:
-    """Undo `take_apart`. JSZ's weights and prior variances are the stored ones, not new estimates."""
-    arguments = {
-        name: prior_from_plain(value) if name.endswith("_prior") else value
-        for name, value in plain["arguments"].items()
-    }
-    if "macro" in plain["given"]:
-        arguments["macro"] = _frame(groups["constant_data"]["macro"])
-    if plain["name"] == "JSZ":
-        weights, variances = (
-            groups["constant_data"][name].to_numpy() for name in ("weights", "prior_variances")
-        )
-        arguments |= {
-            "weights": weights,
-            "prior_variances": variances if "prior_variances" in plain["given"] else None,
-        }
+def put_together(groups: Mapping[str, xr.Dataset], plain: Mapping[str, Any]) -> Model:
+    """Undo `take_apart`. What the model estimated as it was built is taken from the file."""
+    kind = registry.find(plain["name"])
+    arguments = {name: _from_plain(value) for name, value in plain["arguments"].items()}
+    arguments |= {name: from_group(groups[f"argument_{name}"]) for name in plain["tables"]}
     ((name, rates),) = groups["panel"].items()
-    panel = (FuturesPanel if name == "rates" else YieldPanel)(_frame(rates), **plain["panel"])
-    model = _MODELS[plain["name"]](panel, **arguments)
-    if isinstance(model, JSZ):
-        model.prior_variances, model._has_own_weights = variances, "weights" in plain["given"]
-    model.panel.notes = marked(plain["sample_notes"], plain.get("sample_doubts", ()))
+    frame = pd.DataFrame(rates.to_numpy(), rates["date"].to_numpy(), rates[rates.dims[1]].to_numpy().tolist())
+    panel = (FuturesPanel if name == "rates" else YieldPanel)(frame, **plain["panel"])
+    try:
+        model: Model = kind(panel=panel, **arguments)
+    except TypeError as error:
+        if registry.is_built_in(kind):
+            raise
+        raise registry.UnknownModel(
+            f"The class {plain['name']} does not take the arguments of this result ({error})."
+        ) from error
+    model.spec.adopt({str(name): each.to_numpy() for name, each in groups.get("constant_data", {}).items()})
+    model.panel.notes = marked(plain["sample_notes"], plain["sample_doubts"])
+    then, now = plain["fingerprint"], fingerprint(model)
+    if len(then) != len(now) or not np.allclose(then, now, rtol=1e-6):
+        warnings.warn(
+            f"The class {model.name} has changed since this result was saved, so its analyses may be wrong. "
+            "Restore the class as it was, or fit again.",
+            stacklevel=4,
+        )
     return model
 
 
-def _frame(array: xr.DataArray) -> pd.DataFrame:
-    return pd.DataFrame(array.to_numpy(), array["date"].to_numpy(), array[array.dims[1]].to_numpy().tolist())
+def _checked_plain(name: str, value: object) -> object:
+    try:
+        return json.loads(json.dumps(value, default=_to_plain))
+    except TypeError:
+        raise InputError(
+            f"The model's argument {name} is a {type(value).__name__}, which a file cannot hold. Use "
+            "numbers, text, lists, dicts, arrays, tables or the library's priors."
+        ) from None
+
+
+def _to_plain(value: object) -> object:
+    if isinstance(value, Prior):
+        return prior_to_plain(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError
+
+
+def _from_plain(value: object) -> object:
+    if isinstance(value, list):
+        return [_from_plain(each) for each in value]
+    return prior_from_plain(value) if isinstance(value, dict) and value.get("family") in _FAMILIES else value

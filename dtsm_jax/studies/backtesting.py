@@ -8,14 +8,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from dtsm_jax.analysis import realised, returns
+from dtsm_jax.analysis import moments, realised, returns
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.analysis.returns import Trade
-from dtsm_jax.data.maturities import Maturity, label, to_months_list
-from dtsm_jax.estimation.learning import learn, training_model
+from dtsm_jax.core.model import Model, learner_of, require_model
+from dtsm_jax.data.appending import appended
+from dtsm_jax.data.maturities import Maturity, label, to_months, to_months_list
+from dtsm_jax.estimation.learning import learning_settings, training_model
 from dtsm_jax.inference import ibis
-from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.results.backtest import Backtest
+from dtsm_jax.results.sequential import learn
+from dtsm_jax.studies.refitting import refit
 from dtsm_jax.support.checks import valid_seed
 from dtsm_jax.support.errors import InputError
 
@@ -23,7 +26,7 @@ _FEWEST_RETURNS = 3
 
 
 def backtest(
-    model: JSZ,
+    model: Model,
     train_end: Any,
     horizons: Maturity | Iterable[Maturity] = (1, 6, 12),
     maturities: Maturity | Iterable[Maturity] = (24, 60, 120),
@@ -33,6 +36,7 @@ def backtest(
     particles: int = 2000,
     spike: str = "point",
     interpolate: bool = False,
+    refit_every: Maturity | None = None,
 ) -> Backtest:
     """Learn sequentially, and forecast excess returns from the last training date on.
 
@@ -41,16 +45,27 @@ def backtest(
         maturities: The bonds' maturities at sale. The bond bought is longer by the horizon.
         interpolate: Realised returns need yields at the horizons and at both maturities, from the panel that
             the model was given. Interpolate those that it lacks.
+        refit_every: Fit the model again after so many months, in place of learning at every date. That is
+            the way for a model with no particle step, by default every 12. Factors are always up to date.
 
     See `sequential` for the rest.
     """
+    require_model(model)
+    if not model.spec.has_convexity:
+        raise InputError(
+            "A backtest scores the returns on bonds, and this model's data are not bonds' yields."
+        )
     trained, held, sold = (
         training_model(model, train_end),
         sorted(to_months_list(horizons)),
         sorted(to_months_list(maturities)),
     )
-    step, dates = model._months_per_period, model.panel.dates[: len(model.panel) - model.panel.is_unfinished]
-    if odd := [months for months in (*held, *sold) if months % step]:
+    step, dates = (
+        model.spec.months_per_period,
+        model.panel.dates[: len(model.panel) - model.panel.is_unfinished],
+    )
+    interval = 12 if refit_every is None else to_months(refit_every)
+    if odd := [months for months in (*held, *sold, interval) if months % step]:
         raise InputError(
             f"This model moves in steps of {label(step)}, so use a multiple of that, not {label(odd[0])}."
         )
@@ -62,7 +77,7 @@ def backtest(
         )
     trades = [Trade(months + horizon, horizon) for horizon in held for months in sold]
     yields, notes = realised.needed_yields(model.full_panel.to_frame().loc[dates], trades, interpolate)
-    if model._has_own_weights or model._given_variances is not None:
+    if any(model.arguments()[name] is not None for name in trained.spec.constants()):
         notes.append(
             "The model brings its own W or prior variances. If they use later data, so do the forecasts."
         )
@@ -75,7 +90,14 @@ def backtest(
     ).iloc[first:]
 
     forecaster = _Forecaster(trades, known.xs("realised", axis=1, level=-1).to_numpy(), valid_seed(seed))
-    state = learn(model, trained, particles, seed, progress, spike, 0.95, forecaster.add)
+    settings, state = learning_settings(trained, particles, seed, spike, 0.95), None
+    if learner_of(trained, spike) and refit_every is None:
+        state = learn(trained, appended(trained.panel, model.panel), settings, progress, forecaster.add)
+    elif spike != "point":
+        raise InputError("spike='ssvs' needs a particle step, and this backtest fits again at intervals.")
+    else:
+        settings["refit_every"] = interval
+        notes += refit(model, range(first, len(dates)), settings, progress, forecaster.add)
 
     coords = {"origin": dates[first:].to_numpy(), "horizon": held, "maturity": sold}
     shape = [len(labels) for labels in coords.values()]
@@ -87,6 +109,8 @@ def backtest(
     return Backtest(
         xr.Dataset({name: (tuple(coords), each.reshape(shape)) for name, each in values.items()}, coords),
         draws,
+        state.model if state else model,
+        settings,
         state,
         notes,
     )
@@ -100,13 +124,13 @@ class _Forecaster:
 
     def __init__(self, trades: list[Trade], outcomes: np.ndarray, seed: int) -> None:
         self._trades, self._outcomes, self._seed = trades, outcomes, seed
-        self._model: Any = None
+        self._model: object = None
         self.rows: list[dict[str, np.ndarray]] = []
 
     def add(self, draws: Draws, weights: np.ndarray) -> None:
         if draws.model is not self._model:
             self._model, self._legs = draws.model, returns.expected_legs(draws, self._trades)
-        legs = [rates.intercept + rates.slope @ draws.factors[0, 0] for rates, _ in self._legs]
+        legs = [rates.intercept + moments.times(rates.slope, draws.factors[:, 0]) for rates, _ in self._legs]
         means = np.stack(
             [trade.excess_return(*each.T) for trade, each in zip(self._trades, legs, strict=True)]
         )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.analysis.hypotheses import prior_sizes
-from dtsm_jax.core.model import USUAL_G, Model, require_model
+from dtsm_jax.core.model import Model, require_model
+from dtsm_jax.core.spec import USUAL_G
 from dtsm_jax.estimation.fitting import fit
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.results.overview import latest_premium
@@ -34,7 +35,7 @@ def prior_sensitivity(
     """
     require_model(model)
     at_most = whole_number("at_most", at_most, 0)
-    given = {name: settings.pop(name) for name in model._arguments() if name in settings}
+    given = {name: settings.pop(name) for name in model.arguments() if name in settings}
     if g is not USUAL_G:
         given["g"] = g
     variants = _variants(model, given)
@@ -42,7 +43,7 @@ def prior_sensitivity(
     rows = {key: _row(fit(variant, **settings), at_most) for key, variant in variants.items()}
     names = list(dict.fromkeys(name for name, _ in rows))
     if model.is_selecting:
-        rows["", "prior"] = {"best": "", **_by_size(prior_sizes(model._models), at_most)}
+        rows["", "prior"] = {"best": "", **_by_size(prior_sizes(model.spec.models), at_most)}
     if len(names) == 1:
         index = pd.Index([value for _, value in rows], name=names[0])
     else:
@@ -53,7 +54,7 @@ def prior_sensitivity(
 
 def _variants(model: Model, given: Mapping[str, object]) -> dict[tuple[str, object], Model]:
     """Return the model at each value of each argument, so that a bad value is refused before any fit."""
-    usual = model._varied_arguments()
+    usual = model.spec.varied_arguments()
     if not usual:
         raise InputError(
             "This model has no prior to vary. JSZ needs restrictions='select' and the g-prior for that."
@@ -67,7 +68,7 @@ def _variants(model: Model, given: Mapping[str, object]) -> dict[tuple[str, obje
             raise InputError(f"Give at least one value of {name}.")
         for value in listed:
             variant = model.replace(**{name: value})
-            variants[name, variant._arguments()[name]] = variant
+            variants[name, variant.arguments()[name]] = variant
     return variants
 
 

@@ -53,7 +53,7 @@ def unbroken(models):
 
 def assert_same(fits, others):
     for fit, other in zip(fits, others, strict=True):
-        xr.testing.assert_equal(fit._posterior, other._posterior)
+        xr.testing.assert_equal(fit.sample.posterior, other.sample.posterior)
 
 
 def test_a_jobs_draws_depend_on_the_job_alone(models, unbroken):
@@ -81,9 +81,12 @@ def test_groups_run_as_one_vmap_and_a_lane_does_not_matter(models, unbroken, mon
     assert sorted(widths) == [(1, 3), (3, 3)]
     for fit, position in zip(dtsm.fit_many(models[3::-2], group_size=3, **OPTIONS), (3, 1), strict=True):
         xr.testing.assert_allclose(
-            fit._posterior, grouped[position]._posterior, atol=1e-5
+            fit.sample.posterior, grouped[position].sample.posterior, atol=1e-5
         )  # Lanes round apart.
-    assert errors_apart(grouped[2]._posterior["phi_q"], unbroken[2]._posterior["phi_q"]) < MOST_ERRORS
+    assert (
+        errors_apart(grouped[2].sample.posterior["phi_q"], unbroken[2].sample.posterior["phi_q"])
+        < MOST_ERRORS
+    )
     assert_same(dtsm.fit_many(models[:1], group_size=3, memory_gb=0.01, **OPTIONS), unbroken[:1])
 
 
@@ -335,7 +338,7 @@ def test_the_grid_its_table_and_the_exit_status(panel, tmp_path, capsys):
         ("source = []", "names no file"),
         ("sigma_e_prior = 'flat'", "Write sigma_e_prior like"),
         ("model = 'jzs'", "model must be"),
-        ("sampler = 'nuts'", "sampler must be"),
+        ("sampler = 'hmc'", "sampler must be"),
         ("model = 'afns'\ng = 10", "'g' applies to none"),
     ],
 )

@@ -15,6 +15,7 @@ from scipy import stats
 import dtsm_jax as dtsm
 from dtsm_jax.core import risk_prices
 from dtsm_jax.core.distributions import OrderedUniform
+from dtsm_jax.core.shocks import from_sigma
 from dtsm_jax.models.jsz import coordinates, likelihood
 from dtsm_jax.models.jsz.posterior import collapsed_density
 from tests.support import MOST_ERRORS, errors_apart, errors_off
@@ -81,12 +82,12 @@ def auxiliary_sites(model, draw, included, rng):
 @pytest.mark.parametrize("case", CASES)
 def test_program_and_samplers_share_one_density(case, model, float64):
     model, rng = model.replace(**CASES[case]), np.random.default_rng(0)
-    program, posterior, best = model.numpyro_model, model._posterior, model._unrestricted.params
+    program, posterior, best = model.numpyro_model, model.spec.posterior(), model.spec.unrestricted.params
     density = jax.jit(lambda sites: log_density(program, (), {}, sites)[0])
     centre = np.hstack(
         [
             coordinates.from_roots(best["phi_q"]),
-            coordinates.from_sigma(best["sigma"], model._moments.sigma),
+            from_sigma(best["sigma"], model.spec.moments.sigma),
             0,
         ]
     )
@@ -95,7 +96,7 @@ def test_program_and_samplers_share_one_density(case, model, float64):
 
     gaps = []
     for _ in range(12):
-        included = model._models.forced_in | (model._models.is_open & (rng.random(12) < 0.6))
+        included = model.spec.models.forced_in | (model.spec.models.is_open & (rng.random(12) < 0.6))
         position = centre * rng.uniform(0.9, 1.1, 10) + rng.normal(size=10) * ([0] * 3 + [0.02] * 6 + [1])
         collapsed, draw, jacobian = jax.device_get(
             collapse(posterior, position, included, rng.normal(size=12))
@@ -127,7 +128,7 @@ def test_program_and_samplers_share_one_density(case, model, float64):
     slab = np.full_like(allowed["slab"], 5.0)
     assert density(allowed | {"slab": slab}) == -np.inf, "explosive dynamics"
     if model.is_selecting:
-        for index in np.flatnonzero(~model._models.is_open):
+        for index in np.flatnonzero(~model.spec.models.is_open):
             flipped = allowed["gamma"] ^ (np.arange(12) == index)
             assert density(allowed | {"gamma": flipped, "slab": 0 * slab}) == -np.inf, "a forced element"
 
@@ -229,7 +230,7 @@ def test_predictive_simulates_from_the_draws_it_is_given(source, small, request)
 
     # Given its own parameters, each history's shocks are standard normal.
     flat = {name: draws[name].reshape(400, *draws[name].shape[2:]) for name in NAMES}
-    mu, phi = small._affine_models(flat).p
+    mu, phi = small.spec.affine_models(flat).p
     factor = yields.reshape(400, 60, 4) @ small.weights[0]
     shocks = ((factor[:, 1:] - mu - phi[:, 0] * factor[:, :-1]) / flat["sigma"][:, 0]).reshape(2, -1)
     assert errors_off(np.dstack([shocks, shocks**2]), [0, 1]) < MOST_ERRORS
@@ -249,7 +250,7 @@ def test_predictive_simulates_from_proper_priors(model):
     for name, (values, mean) in exact.items():
         assert errors_off(values[None], mean) < MOST_ERRORS, name
 
-    roots = np.linalg.eigvals(model._affine_models(draws).p.transition)
+    roots = np.linalg.eigvals(model.spec.affine_models(draws).p.transition)
     np.testing.assert_array_equal(draws["is_stationary"], np.abs(roots).max(axis=1) < 1)
     kept = draws["yields"][draws["is_stationary"]]
     assert len(kept) > 100

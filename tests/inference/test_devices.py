@@ -20,7 +20,7 @@ from dtsm_jax.models.jsz import auto, blocks, particles
 
 SEVERAL_DEVICES = """
 import jax, dtsm_jax as dtsm
-from dtsm_jax.samplers import importance
+from dtsm_jax.inference import importance
 propose, used = importance._propose, set()
 
 def watched(*arguments):
@@ -52,7 +52,7 @@ def assert_loop_stays_on_the_device(monkeypatch, module, run):
     loop = module._advance
 
     def lower(*arguments):
-        static = [] if module is futures_scan else arguments[:1]
+        static = [] if module is scan else arguments[:1]
         leaves, structure = jax.tree.flatten(arguments[len(static) :])
         assert not host_calls(
             jax.jit(lambda *each: jax.tree.leaves(loop(*static, *structure.unflatten(each)))), *leaves
@@ -78,10 +78,12 @@ def strip(panel):
         ),
         "none",
     )
-    params, factors = model._rough[0]
-    data = futures.Posterior(model._design, model._prior, futures.transitions(factors, np), params["sigma"])
-    model._target = target.Target(
-        futures.density, data, model._prior.models, futures.from_params(params, params["sigma"]), 2
+    params, factors = model.spec._rough[0]
+    data = futures.Posterior(
+        model.spec.design, model.spec.prior, futures.transitions(factors, np), params["sigma"]
+    )
+    model.spec.target = target.Target(
+        futures.density, data, model.spec.prior.models, futures.from_params(params, params["sigma"]), 2
     )
     return model
 
@@ -100,10 +102,10 @@ def test_the_check_finds_an_eigenvalue_problem_and_a_callback(float64):
 
 
 def test_the_default_and_sequential_samplers_lower_for_cuda(model, latent, strip, float64):
-    for each in (auto.collapsed_target(model), latent._target(), strip._target):
+    for each in (auto.collapsed_target(model.spec), latent.spec.target(), strip.spec.target):
         rows = np.tile(each.start, (8, 1)), np.zeros((8, len(each.models.is_open)), bool)
         assert not host_calls(*flattened(each.compiled, each.data, *rows, 1.0 * rows[1], np.zeros(8)))
-    weigher = importance.Weigher(auto.collapsed_target(model), 0)
+    weigher = importance.Weigher(auto.collapsed_target(model.spec), 0)
     proposal = warmup.first_proposal(weigher, modes.find_modes(weigher.target, 0).peaks[0])
     for call in [
         (importance._propose, proposal, np.zeros((8, 10)), np.zeros((8, n_uniforms(proposal)))),
@@ -129,7 +131,7 @@ def test_the_jsz_block_samplers_lower_for_cuda(sampler, proposals, model, monkey
 
 @pytest.mark.slow
 def test_the_latent_block_samplers_lower_for_cuda(latent, strip, monkeypatch):
-    assert_loop_stays_on_the_device(monkeypatch, afns, lambda: dtsm.fit(latent, "tarb"))
+    assert_loop_stays_on_the_device(monkeypatch, samplers, lambda: dtsm.fit(latent, "tarb"))
     assert_loop_stays_on_the_device(monkeypatch, scan, lambda: dtsm.fit(strip, "random_scan"))
 
 

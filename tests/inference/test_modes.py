@@ -7,9 +7,9 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 import dtsm_jax as dtsm
-from dtsm_jax.core.priors import ModelPrior
 from dtsm_jax.inference import independence, warmup
 from dtsm_jax.inference.chains import Settings
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.inference.search import Listed, find_peaks
 from dtsm_jax.inference.target import Target
 from dtsm_jax.models.jsz.auto import collapsed_target
@@ -46,7 +46,7 @@ def errors_from_evidence(chains, exact):
 
 def test_roots_too_fast_to_show_give_no_peak_of_rounding_errors(model, float64):
     long = dtsm.JSZ(model.panel.to_frame().set_axis(range(24, 108, 12), axis=1))
-    target, every = collapsed_target(long), np.ones(12, bool)
+    target, every = collapsed_target(long.spec), np.ones(12, bool)
     points = np.tile(target.start, (1024, 1))
     points[:, :3] = np.random.default_rng(0).uniform(0.1, 15, (1024, 3))
     assert target.evaluate(points, every)[0].max() < dtsm.maximum_likelihood(long).log_likelihood
@@ -108,7 +108,7 @@ def test_a_run_that_meets_a_heavy_weight_learns_and_starts_afresh(float64, monke
 def test_the_summary_tells_of_several_modes(fit):
     def with_facts(sampler, **facts):
         settings = fit.settings | {"sampler": sampler}
-        return dtsm.Fit(fit.model, fit._posterior, fit._sample_stats, settings, fit._facts | facts)
+        return dtsm.Fit(fit.model, fit.sample.posterior, fit.sample.stats, settings, fit.sample.facts | facts)
 
     several = {"n_modes": 2, "main_mode_share": 0.7}
     assert "modes" not in str(fit.summary())

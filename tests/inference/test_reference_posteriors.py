@@ -62,7 +62,7 @@ def test_probabilities(name):
 def test_term_premium(name):
     expected = reference("jsz_posteriors")[name]["term_premium_120m_first_and_last_date"]
     fit = reference_fit(name)
-    rate = split_rates(fit._draws, 0, [120]).term_premium
+    rate = split_rates(fit.record.draws, 0, [120]).term_premium
     assert_moments(rate.intercept + rate.slope[:, 0] @ fit.model.factors.iloc[[0, -1]].to_numpy().T, expected)
     shown = fit.term_premium(120)["mean"].iloc[[0, -1]]
     np.testing.assert_array_less(np.abs(shown - expected["mean"]), 0.1 * np.array(expected["sd"]))
@@ -75,8 +75,8 @@ def test_persistence_and_volatility(name):
         case["largest_p_eigenvalue"],
         case["volatility_60m_120m_forward_fitted_risk_neutral_premium"],
     )
-    assert_moments(largest_root(fit._draws.model.p.transition), roots)
-    assert_moments(volatilities(fit._draws, [60], [120])[..., 0], expected)
+    assert_moments(largest_root(fit.record.draws.model.p.transition), roots)
+    assert_moments(volatilities(fit.record.draws, [60], [120])[..., 0], expected)
     assert fit.persistence().loc["P", "mean"] == pytest.approx(roots["mean"], abs=0.1 * roots["sd"])
     shown = fit.forward_volatility(60, 120)["mean"]
     np.testing.assert_array_less(np.abs(shown - expected["mean"]), 0.1 * np.array(expected["sd"]))
@@ -97,7 +97,7 @@ def test_chains_agree(name):
 )
 def test_effective_share_of_unthinned_chains(name, share):
     fit = reference_fit(name)
-    assert fit._facts["steps_per_draw"] == 1
+    assert fit.sample.facts["steps_per_draw"] == 1
     assert worst_ess(fit) >= share * 20_000
 
 

@@ -177,7 +177,8 @@ def test_quarterly_yields_give_about_the_monthly_term_premium(panel):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"sampler": "nuts"}, "sampler must be one of"),
+        ({"sampler": "hmc"}, "sampler must be one of"),
+        ({"sampler": "nuts"}, "needs fixed restrictions"),
         ({"sampler": "gibbs"}, "needs fixed restrictions"),
         ({"chains": 0}, "chains must be"),
         ({"draws": 2.5}, "draws must be"),

@@ -1,7 +1,5 @@
 """A backtest's scores and portfolios on made-up forecasts, against SciPy and statsmodels."""
 
-import types
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,7 +44,7 @@ def made_up(frequency):
     panel = dtsm.read_yields(
         dtsm.datasets.mcculloch_kwon(), [3, 12, 60, 120], end="1990", frequency=frequency
     )
-    return dtsm.Backtest(forecasts, draws, types.SimpleNamespace(model=dtsm.JSZ(panel)), [])
+    return dtsm.Backtest(forecasts, draws, dtsm.JSZ(panel), {}, None, [])
 
 
 @pytest.fixture(scope="module", params=MONTHS)

@@ -90,7 +90,7 @@ def test_jszs_proper_priors_fixed_restrictions_spike_and_cut():
     )
 
     def log_prior(model, **changes):
-        return model._log_priors({name: values[None] for name, values in (params | changes).items()})[0]
+        return model.spec.log_priors({name: values[None] for name, values in (params | changes).items()})[0]
 
     assert log_prior(fixed) == pytest.approx(shared + stats.norm.logpdf(1e-4, scale=0.2))
     assert log_prior(selecting, gamma=np.isin(np.arange(1, 13), [1, 4])) == pytest.approx(
@@ -115,7 +115,7 @@ def test_a_surface_moves_two_parameters_and_holds_the_others_at_their_means():
 def test_a_surface_is_that_of_the_most_probable_model_and_marks_where_it_ends(fit):
     table = dtsm.likelihood_surface(fit, "k_inf", "sigma_e", width=1000, points=3)
     free = fit.model_probabilities()["free"].iloc[0]
-    means = {name: draws.mean(axis=0) for name, draws in fit.given(free)._params.items()}
+    means = {name: draws.mean(axis=0) for name, draws in fit.given(free).record.params.items()}
     assert table["log_likelihood"].iloc[4] == pytest.approx(fit.model.log_likelihood(means))
     is_negative = table.index.get_level_values("sigma_e") < 0
     assert is_negative.sum() == 3

@@ -27,7 +27,7 @@ def point(model, params):
 @pytest.fixture(scope="module")
 def history(model, params, point):
     """The factors over 20,000 years, and a function that gives a yield along them."""
-    intercept, transition = (each[0] for each in point._draws.model.p)
+    intercept, transition = (each[0] for each in point.record.draws.model.p)
     shocks = np.random.default_rng(0).standard_normal((240_000, 3)) @ params["sigma"].T + intercept
     path = np.array(
         list(
@@ -150,7 +150,7 @@ def test_dynamics_match_statsmodels_var(point, model):
     assert responses["slope", "5y", 7] == pytest.approx(slopes @ var.ma_rep(7)[7, :, 1])
     assert point.persistence().loc["P", "mean"] == pytest.approx(1 / np.abs(var.roots).min())
 
-    sigma = point._params["sigma"][0]
+    sigma = point.record.params["sigma"][0]
     assert point.impulse_responses([5], shock="sd")["mean"]["level", "slope", 5] == pytest.approx(
         (var.ma_rep(5)[5] @ sigma)[1, 0]
     )
@@ -227,7 +227,7 @@ def test_hypotheses_by_enumeration(prior, fit, model):
     else:
         chances = stats.bernoulli.pmf(every, prior).prod(axis=1)
     table = dtsm.Fit(
-        model.replace(model_prior=prior), fit._posterior, fit._sample_stats, fit.settings, {}
+        model.replace(model_prior=prior), fit.sample.posterior, fit.sample.stats, fit.settings, {}
     ).hypotheses()
     gamma = fit.idata["posterior"]["gamma"].to_numpy().reshape(-1, 12)
     for name, holds in {

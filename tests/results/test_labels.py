@@ -100,9 +100,9 @@ def test_labels_that_cannot_be_matched_are_refused(call, model):
 
 def test_a_draw_means_the_same_in_any_order(stored, draw):
     frames = {name: values.to_pandas() for name, values in backwards(draw).items()}
-    expected = dtsm.Economics(stored.model, plain(draw))._params
+    expected = dtsm.Economics(stored.model, plain(draw)).record.params
     for params in (draw, backwards(draw), frames):
-        np.testing.assert_equal(dtsm.Economics(stored.model, params)._params, expected)
+        np.testing.assert_equal(dtsm.Economics(stored.model, params).record.params, expected)
     assert stored.model.log_likelihood(frames) == stored.model.log_likelihood(plain(draw))
     with pytest.raises(dtsm.InputError, match="lambda0 has the labels"):
         stored.model.simulate(draw.assign_coords(risk=["a", "b", "c"]))

@@ -132,9 +132,9 @@ def test_the_ssvs_spike_and_a_filtered_prior(frame, float64):
     model = build(frame, model_prior=0.5 * np.isin(np.arange(1, 13), [4, 7]))
     state = dtsm.sequential(model, spike="ssvs", **OPTIONS)
     run = auto.sample(
-        state.model,
+        state.model.spec,
         Settings(4, 5000, None, 1, False),
-        build_posterior(state.model._moments, state.model._prior(True)),
+        build_posterior(state.model.spec.moments, state.model.spec.prior(True)),
     )
     assert_matches_batch(state, run.draws, run.facts["log_evidence"], run.facts["log_evidence_se"])
     prices = state.to_fit().idata["posterior"]["lambda1"]

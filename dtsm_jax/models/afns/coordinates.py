@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import betaln
 
-from dtsm_jax.affine.small import matmul
 from dtsm_jax.models.afns.design import N_LATENT, Layout
+from dtsm_jax.support.small import matmul
 
 N_CURVED = 3
 """The first coordinates are the level's persistence, log κ and the level's risk price."""

@@ -13,7 +13,7 @@ from dtsm_jax.affine import steady
 from dtsm_jax.affine.bonds import AffineModel, Loadings, ShortRate, yield_loadings
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.kalman import Gaussian, StateSpace, stationary_state
-from dtsm_jax.affine.small import cholesky, matvec
+from dtsm_jax.support.small import cholesky, matvec
 
 N_LATENT = 3
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.core import samples
-from dtsm_jax.core.model import Params
 from dtsm_jax.core.risk_prices import FACTOR_NAMES
+from dtsm_jax.core.spec import Params
 from dtsm_jax.data import periods
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import Doubt, YieldPanel, format_date, period_ends
@@ -17,19 +17,15 @@ from dtsm_jax.models.afns.design import N_LATENT, Layout
 from dtsm_jax.support.checks import Labels, named_arrays
 from dtsm_jax.support.errors import InputError
 
-FEWEST_DATES = 24
 _RESERVED = (*FACTOR_NAMES[:N_LATENT], "intercept")
 
 
 def choose_sample(panel: YieldPanel, maturities: Maturity | Iterable[Maturity] | None) -> YieldPanel:
     """Return every period from the first yield to the last, with gaps as they are."""
-    chosen = samples.with_maturities(panel, maturities, N_LATENT, "AFNS", is_filtered=True)
-    frame = chosen.every_period()
-    frame = frame.loc[frame.first_valid_index() : frame.last_valid_index()]
-    samples.require_observed(frame, N_LATENT, FEWEST_DATES)
+    chosen = samples.filtered_sample(panel, maturities, N_LATENT, "AFNS")
     note = "The shortest yield has gaps. For its mean δ, longer yields and their mean spreads stand in there."
-    has_gaps = frame.dropna(how="all").iloc[:, 0].isna().any() and note not in chosen.notes
-    return chosen.with_frame(frame, [Doubt(note)] * bool(has_gaps))
+    has_gaps = chosen.to_frame().dropna(how="all").iloc[:, 0].isna().any() and note not in chosen.notes
+    return chosen.noting(Doubt(note)) if has_gaps else chosen
 
 
 def mean_short_rate(yields: pd.DataFrame) -> float:
@@ -65,7 +61,10 @@ def aligned_macro(macro: Any, panel: YieldPanel) -> pd.DataFrame:
         raise InputError(f"The name {name!r} is the model's own. Rename that macro series.")
     window = frame.loc[panel.dates]
     moves = (window / window.abs().max()).diff().dropna()
-    if len(moves) < FEWEST_DATES // 2 or np.linalg.matrix_rank(moves - moves.mean(), 1e-9) < frame.shape[1]:
+    if (
+        len(moves) < samples.FEWEST_FILTERED_DATES // 2
+        or np.linalg.matrix_rank(moves - moves.mean(), 1e-9) < frame.shape[1]
+    ):
         raise InputError(
             "A macro series is constant, mostly missing, or collinear with the others. Leave it out."
         )

@@ -1,6 +1,6 @@
-"""What an AFNS model predicts: before any data, and one period ahead of the data so far."""
+"""The analyses that suit AFNS alone: its mode, and what it predicts before the data and a period ahead."""
 
-import copy
+import operator
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -13,17 +13,25 @@ from dtsm_jax.analysis import decomposition, moments
 from dtsm_jax.analysis.bands import band_table, ordered
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.core.model import require_model
+from dtsm_jax.core.spec import plain_params
 from dtsm_jax.data.maturities import Maturity, to_months_list
 from dtsm_jax.data.periods import window
 from dtsm_jax.estimation.fitting import as_fit, checked_settings
 from dtsm_jax.inference import weights
 from dtsm_jax.inference.chains import progress_bar
-from dtsm_jax.models.afns import prior, samplers
+from dtsm_jax.models.afns import samplers
 from dtsm_jax.models.afns.model import AFNS
+from dtsm_jax.models.afns.spec import AFNSSpec
 from dtsm_jax.support.errors import ConvergenceWarning, InputError
 from dtsm_jax.support.precision import in_float64
 
 _LEAST_EFFECTIVE_SHARE = 0.3
+
+
+def posterior_mode(model: AFNS) -> dict[str, np.ndarray | float]:
+    """Return the parameters at which an AFNS model's posterior density is highest."""
+    require_model(model, AFNS)
+    return plain_params(model.spec.mode[2])
 
 
 def prior_predictive(
@@ -42,13 +50,13 @@ def prior_predictive(
     require_model(model, AFNS)
     months, models = (
         model.maturities if maturities is None else to_months_list(maturities),
-        model._affine_models(model.prior_draws(draws, seed)),
+        model.spec.affine_models(model.prior_draws(draws, seed)),
     )
     states = moments.long_run(models).draw(
         np.zeros(len(model.factor_names)), np.random.default_rng([seed, 1])
     )
     record = Draws(
-        models, states[:, None], model.panel.dates[:1], model.factor_names, model._months_per_period
+        models, states[:, None], model.panel.dates[:1], model.factor_names, model.spec.months_per_period
     )
     split = decomposition.split_rates(record, 0, months, has_convexity=False)
     values = np.stack(
@@ -79,22 +87,18 @@ def predictive_densities(
         raise InputError(
             f"train_end ({train_end}) must fall inside the data, which are {model.panel.describe()}."
         )
-    trained, known = (
-        model.replace(panel=model.panel.with_frame(model.panel.to_frame().iloc[:first])),
-        copy.copy(model),
-    )
-    known._prior = prior.build_prior(trained.priors, len(model.factor_names))
-    known._centre_on(model._design.layout, first)
+    trained = model.replace(panel=model.panel.with_frame(model.panel.to_frame().iloc[:first]))
+    known = AFNSSpec(model.panel, model.spec.all_macro, model.spec.design.layout, trained.spec.prior, first)
 
     rows: list[tuple[float, float]] = []
     with progress_bar("Forecasting", len(dates) - first, progress) as bar:
         while (start := first + len(rows)) < len(dates):
             run = samplers.sample(known, settings._replace(seed=(seed + start) % 2**63), start)
-            fit = as_fit(known, run, "auto", settings)
+            fit = as_fit(model, run, "auto", settings)
             if not fit.converged:
                 words = f"In the fit up to {dates[start - 1]:%Y-%m}: {' '.join(fit.warnings)}"
                 warnings.warn(words, ConvergenceWarning, stacklevel=3)
-            densities = known._densities(fit._params, slice(start, None))
+            densities = known.densities(fit.record.params, operator.itemgetter(np.s_[:, start:]))
             log_weights = np.zeros(len(densities))
             for everything, yields in densities.transpose(1, 2, 0):
                 if (

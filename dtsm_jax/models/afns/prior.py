@@ -11,8 +11,8 @@ from jax.scipy import stats as jax_stats
 from jaxtyping import Array, Float
 from scipy import special
 
-from dtsm_jax.core.model import Params
 from dtsm_jax.core.priors import InverseGamma, StudentT
+from dtsm_jax.core.spec import Params
 from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.design import N_LATENT, Layout
 from dtsm_jax.support.batching import in_batches

@@ -1,56 +1,51 @@
 """The AFNS posterior as a NumPyro program, with the factors integrated out."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Array
 from numpyro.distributions import constraints, transforms
 
-from dtsm_jax.affine import is_stationary
-from dtsm_jax.core.distributions import Custom, StartNear, cut_prior, derived, observe_series
-from dtsm_jax.support.precision import require_float64
+from dtsm_jax.affine.dynamics import is_stationary
+from dtsm_jax.core.distributions import Custom, Guesses, StartNear, cut_prior, observe_series
+from dtsm_jax.models.afns.spec import AFNSSpec
 
-if TYPE_CHECKING:
-    from dtsm_jax.models.afns.model import AFNS
+_is_stationary = jax.jit(is_stationary)
 
 
-def build(model: "AFNS") -> Callable[[], None]:
-    """Return the program as a function of no arguments, whose chains start near the posterior's mode."""
-    design, prior, guesses = model._design, model._prior, _guesses(model)
-    is_free, stationary = design.layout.is_free, jax.jit(is_stationary)
+def prior(spec: AFNSSpec) -> dict[str, Array]:
+    """Draw the parameters, in coordinates whose origin is near the posterior's mode."""
+    numbers, is_free = spec.prior, spec.design.layout.is_free
+    with StartNear(lambda: _guesses(spec)):
+        entries = numpyro.sample(
+            "transition_entries", dist.StudentT(*numbers.transition[:, is_free]).to_event(1)
+        )
+        decay = numpyro.sample("decay", _on_unit_interval(dist.StudentT(*numbers.decay)))
+        lambda0 = numpyro.sample("lambda0", dist.StudentT(*numbers.lambda0).to_event(1))
+        shock_sd = numpyro.sample("shock_sd", dist.InverseGamma(*numbers.shock_sd).to_event(1))
+        root = numpyro.sample("shock_corr_root", dist.LKJCholesky(len(is_free), 1.0))
+        variance = dist.InverseGamma(*numbers.error_variance).to_event(1)
+        sigma_e = numpyro.sample(
+            "sigma_e", dist.TransformedDistribution(variance, transforms.PowerTransform(0.5))
+        )
+    return {
+        "transition": jnp.zeros(is_free.shape).at[is_free].set(entries),
+        "kappa": -jnp.log(decay),
+        "lambda0": lambda0,
+        "shock_sd": shock_sd,
+        "shock_corr": root @ root.T,
+        "sigma_e": sigma_e,
+    }
 
-    def numpyro_model() -> None:
-        """Draw the parameters, and observe the yields and then the demeaned macro series."""
-        require_float64()
-        with StartNear(guesses):
-            entries = numpyro.sample(
-                "transition_entries", dist.StudentT(*prior.transition[:, is_free]).to_event(1)
-            )
-            decay = numpyro.sample("decay", _on_unit_interval(dist.StudentT(*prior.decay)))
-            lambda0 = numpyro.sample("lambda0", dist.StudentT(*prior.lambda0).to_event(1))
-            shock_sd = numpyro.sample("shock_sd", dist.InverseGamma(*prior.shock_sd).to_event(1))
-            root = numpyro.sample("shock_corr_root", dist.LKJCholesky(len(is_free), 1.0))
-            variance = dist.InverseGamma(*prior.error_variance).to_event(1)
-            sigma_e = numpyro.sample(
-                "sigma_e", dist.TransformedDistribution(variance, transforms.PowerTransform(0.5))
-            )
 
-        params = {
-            "transition": derived("transition", jnp.zeros(is_free.shape).at[is_free].set(entries)),
-            "kappa": derived("kappa", -jnp.log(decay)),
-            "lambda0": lambda0,
-            "shock_sd": shock_sd,
-            "shock_corr": derived("shock_corr", root @ root.T),
-            "sigma_e": sigma_e,
-        }
-        cut_prior("is_stationary", stationary(params["transition"]) & (params["kappa"] > 0))
-        observe_series("yields", design, params)
-
-    return numpyro_model
+def observe(spec: AFNSSpec, params: Mapping[str, Array]) -> None:
+    """Observe the yields, and then the demeaned macro series."""
+    cut_prior("is_stationary", _is_stationary(params["transition"]) & (params["kappa"] > 0))
+    observe_series("yields", spec.design, dict(params))
 
 
 def _on_unit_interval(base: dist.Distribution) -> dist.Distribution:
@@ -58,10 +53,10 @@ def _on_unit_interval(base: dist.Distribution) -> dist.Distribution:
     return Custom((), base.sample, base.log_prob, constraints.unit_interval)
 
 
-def _guesses(model: "AFNS") -> dict[str, tuple[Any, Any]]:
-    mode = model._mode[2]
+def _guesses(spec: AFNSSpec) -> Guesses:
+    mode = spec.mode[2]
     return {
-        "transition_entries": (0.99 * mode["transition"][model._design.layout.is_free], 0.001),
+        "transition_entries": (0.99 * mode["transition"][spec.design.layout.is_free], 0.001),
         "decay": (np.exp(-mode["kappa"]), 0.02),
         "lambda0": (mode["lambda0"], 0.002),
         "shock_sd": (mode["shock_sd"], 0.02),

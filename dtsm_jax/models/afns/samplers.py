@@ -11,12 +11,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from dtsm_jax.affine.kalman import sample_states
 from dtsm_jax.inference import independence, warmup
-from dtsm_jax.inference.chains import Run, Settings, preparing, run_chunks
+from dtsm_jax.inference.chains import Run, Sampler, Settings, preparing, run_chunks
 from dtsm_jax.inference.importance import Weigher
 from dtsm_jax.inference.modes import find_modes
 from dtsm_jax.models.afns import coordinates
-from dtsm_jax.models.afns.model import AFNS
 from dtsm_jax.models.afns.posterior import Posterior
+from dtsm_jax.models.afns.spec import AFNSSpec
 from dtsm_jax.support.batching import take
 
 _CHUNK = 10
@@ -28,16 +28,24 @@ class _Tuning(NamedTuple):
     scale: Array
 
 
-def sample(model: AFNS, settings: Settings, n_dates: int | None = None) -> Run:
+def samplers(spec: AFNSSpec) -> dict[str, Sampler]:
+    """Return the samplers by name."""
+    blocks = {
+        method: Sampler(functools.partial(_sample_in_blocks, spec, method)) for method in ("tarb", "tafb")
+    }
+    return {"auto": Sampler(functools.partial(sample, spec)), **blocks}
+
+
+def sample(spec: AFNSSpec, settings: Settings, n_dates: int | None = None) -> Run:
     """Run the batched independence sampler on the posterior given the first dates."""
-    chains = independence.sample(model._target(n_dates), settings, np.random.default_rng(settings.seed))
+    chains = independence.sample(spec.target(n_dates), settings, np.random.default_rng(settings.seed))
     return chains.run(chains.states.draw)
 
 
-def sample_in_blocks(model: AFNS, settings: Settings, method: str) -> Run:
+def _sample_in_blocks(spec: AFNSSpec, method: str, settings: Settings) -> Run:
     """Run "tarb" or "tafb", from draws of a heavy-tailed approximation at the mode."""
     with preparing(settings.progress):
-        weigher = Weigher(model._target(), settings.seed)
+        weigher = Weigher(spec.target(), settings.seed)
         modes = find_modes(weigher.target, settings.seed)
         first = warmup.first_proposal(weigher, modes.peaks[0])
         drawn = warmup.draw_usable(weigher, first, math.ceil(settings.chains / 100))[0].proposed.position

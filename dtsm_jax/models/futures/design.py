@@ -13,7 +13,7 @@ from dtsm_jax.affine import steady
 from dtsm_jax.affine.bonds import AffineModel, Loadings, ShortRate
 from dtsm_jax.affine.dynamics import VAR, is_stationary
 from dtsm_jax.affine.kalman import Gaussian, StateSpace
-from dtsm_jax.affine.small import matmul, matvec
+from dtsm_jax.support.small import matmul, matvec
 
 N_FACTORS = 3
 

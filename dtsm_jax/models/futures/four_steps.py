@@ -72,9 +72,11 @@ def select_models(
     doubtful: list[str] = []
 
     def run(free: Any, guides: list[Fit], mode: str) -> Fit:
-        own, each = settings._replace(seed=int(seeds.integers(2**62))), model._restricted(free)
+        own, each = settings._replace(seed=int(seeds.integers(2**62))), model.replace(restrictions=free)
         with one_blas_thread():
-            found = scan.sample(each, own, [guide._params for guide in guides], mode)
+            found = scan.sample(
+                model.spec.restricted(each.spec.models), own, [guide.record.params for guide in guides], mode
+            )
         fit = as_fit(each, found, _SAMPLERS[mode], own)
         if not fit.converged:
             doubtful.append(f"{_SAMPLERS[mode]} on {fit.model_probabilities().index[0]}")
@@ -116,7 +118,7 @@ def select_models(
 
 def _long_run(fit: Fit) -> dict[str, Any]:
     """Return posterior medians, since the revision may have no mean. Without a unit root it is zero."""
-    short_rate, _, p, _ = fit._draws.model
+    short_rate, _, p, _ = fit.record.draws.model
     revision = np.sum(short_rate.slope * np.linalg.matrix_power(p.transition, _LONG_RUN)[..., 0], axis=1)
     return {
         "eigenvalue": np.median(moments.largest_root(p.transition)),
@@ -129,9 +131,9 @@ def _by_evidence(model: FuturesAFNS, fits: dict[str, Fit]) -> dict[str, pd.DataF
 
     The errors are the jackknife's, over runs of draws.
     """
-    target, rows = model._exact_target(), []
+    target, rows = model.spec.exact_target(), []
     for fit in fits.values():
-        params, free = fit._params, np.r_[np.ones(N_FACTORS, bool), fit._included[0, 0]]
+        params, free = fit.record.params, np.r_[np.ones(N_FACTORS, bool), fit.sample.included[0, 0]]
         shared = posterior.from_params(params, target.data.reference)
         is_used = np.r_[np.ones(shared.shape[1], bool), free]
         points = np.column_stack([shared, risk_prices.join_draws(params["lambda0"], params["lambda1"])])[

@@ -1,17 +1,16 @@
 """The futures model that users build."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from dtsm_jax.affine import steady
+from dtsm_jax.affine.bonds import AffineModel
 from dtsm_jax.core import risk_prices, samples
-from dtsm_jax.core.latent import PATH_BATCH, LatentModel
-from dtsm_jax.core.model import Instruments, Labels, MaximumLikelihood, Params, plain_params
+from dtsm_jax.core.model import Model
 from dtsm_jax.core.priors import (
     Bernoulli,
     BetaBinomial,
@@ -20,34 +19,25 @@ from dtsm_jax.core.priors import (
     checked_prior,
     shock_prior,
 )
-from dtsm_jax.data.futures import TRADING_DAYS_PER_MONTH, FuturesPanel
-from dtsm_jax.data.panel import YieldPanel
-from dtsm_jax.data.periods import spacing_of
-from dtsm_jax.data.read_futures import read_futures
-from dtsm_jax.inference.newton import climb
-from dtsm_jax.inference.search import Listed
-from dtsm_jax.inference.target import Target
-from dtsm_jax.models.futures import posterior
-from dtsm_jax.models.futures.design import N_FACTORS, Design, Quarter
-from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.data.futures import FuturesPanel
+from dtsm_jax.inference.chains import Sampler
+from dtsm_jax.models.futures import posterior, samplers
+from dtsm_jax.models.futures.design import N_FACTORS
+from dtsm_jax.models.futures.spec import FuturesSpec, as_futures
 from dtsm_jax.support.checks import (
     finite_array,
-    named_arrays,
     one_of,
     positive_number,
-    require_cholesky,
+    valid_seed,
     whole_number,
 )
-from dtsm_jax.support.errors import InputError
-from dtsm_jax.support.precision import in_float64
-from dtsm_jax.support.threads import cached_property
 
 _FEWEST_DATES = 60
 _SIGMA_PRIOR = InverseWishart(4, 1e-4)
 _SIGMA_E_PRIOR = InverseGamma(1, 1e-6)
 
 
-class FuturesAFNS(LatentModel):
+class FuturesAFNS(Model):
     """Bauer's (2011) daily model of futures rates: three latent factors, with zero restrictions on λ₁.
 
     Args:
@@ -65,9 +55,8 @@ class FuturesAFNS(LatentModel):
         sigma_e_prior: On σ_e². By default `InverseGamma(1, 1e-6)`.
     """
 
-    _name = "FuturesAFNS"
-    _has_convexity = False
-    _yield_name = "average short rate"
+    spec: FuturesSpec
+    factor_names = FuturesSpec.factor_names
     panel: FuturesPanel
 
     def __init__(
@@ -82,18 +71,14 @@ class FuturesAFNS(LatentModel):
         sigma_prior: InverseWishart | None = None,
         sigma_e_prior: InverseGamma | None = None,
     ) -> None:
-        self.full_panel = self.panel = self._as_panel(panel)
+        self.full_panel = self.panel = as_futures(panel)
         self.day_in_quarter = one_of("day_in_quarter", day_in_quarter, ("constant", "actual"))
         self.days_per_quarter = whole_number("days_per_quarter", days_per_quarter, 20, 100)
         self.prior_variance = positive_number("prior_variance", prior_variance)
         self.sigma_prior = checked_prior("sigma_prior", sigma_prior, InverseWishart) or _SIGMA_PRIOR
         self.sigma_e_prior = checked_prior("sigma_e_prior", sigma_e_prior, InverseGamma) or _SIGMA_E_PRIOR
-        self.restrictions, self.model_prior, self._models = risk_prices.model_space(
+        self.restrictions, self.model_prior, models = risk_prices.model_space(
             restrictions, model_prior, N_FACTORS**2
-        )
-        self.factor_names, self._months_per_period = (
-            risk_prices.FACTOR_NAMES[:N_FACTORS],
-            3 / self.days_per_quarter,
         )
 
         if self.panel.kind == "sofr" and 1 in self.panel.contracts:
@@ -101,10 +86,10 @@ class FuturesAFNS(LatentModel):
             self.panel = self.panel.with_frame(self.panel.to_frame().drop(columns=1), [note])
         self.panel = self.panel.with_frame(self.panel.every_period())
         samples.require_observed(self.panel.to_frame().add_prefix("contract "), N_FACTORS, _FEWEST_DATES)
-        self._design = self._design_on(self.panel)[0]
         shocks = shock_prior(N_FACTORS, self.sigma_prior, self.sigma_e_prior)
-        self._prior = posterior.Prior(
-            self._models.after_free(N_FACTORS), np.float64(self.prior_variance), shocks
+        prior = posterior.Prior(models, np.float64(self.prior_variance), shocks)
+        self.spec = FuturesSpec(
+            self.panel, self.day_in_quarter, self.days_per_quarter, prior, self.is_selecting
         )
 
     @property
@@ -117,14 +102,26 @@ class FuturesAFNS(LatentModel):
         """The whole months from mid-quarter to the end of each contract's quarter."""
         return [3 * (contract - (self.panel.kind == "sofr")) + 1 for contract in self.contracts]
 
-    @property
-    def numpyro_model(self) -> Callable[[], None]:
-        """The posterior as a NumPyro model function, with the factors integrated out. It needs float64."""
-        from dtsm_jax.models.futures.program import build  # NumPyro takes a second to import.
+    def prior(self) -> dict[str, Array]:
+        """Draw the parameters in a NumPyro program."""
+        from dtsm_jax.models.futures import program  # NumPyro takes a second to import.
 
-        return build(self)
+        return program.prior(self.spec, self.model_prior, self.sigma_prior, self.sigma_e_prior)
 
-    @in_float64
+    def affine_model(self, params: Mapping[str, Array]) -> AffineModel:
+        """Return the short rate, the daily dynamics and the shocks of one draw."""
+        return self.spec.design.affine_model(params)
+
+    def observe(self, params: Mapping[str, Array]) -> None:
+        """Observe the futures rates in a NumPyro program, with the factors integrated out."""
+        from dtsm_jax.models.futures import program
+
+        program.observe(self.spec, params)
+
+    def samplers(self) -> dict[str, Sampler]:
+        """Return the default, the random scan and GVS of Bauer (2011), and NUTS."""
+        return super().samplers() | samplers.samplers(self.spec)
+
     def simulate(
         self,
         params: Mapping[str, Any],
@@ -137,160 +134,19 @@ class FuturesAFNS(LatentModel):
 
         By default the factors start as they do in the data.
         """
-        start = self._rough[0][1][0] if initial is None else initial
-        first = finite_array("initial", start, (N_FACTORS,), {"factor": self.factor_names})
-        dates = pd.bdate_range(self.panel.dates[0], periods=whole_number("n_dates", n_dates, 1))
-        empty = FuturesPanel(
-            pd.DataFrame(0.0, dates, self.contracts), self.panel.kind, "Simulated from FuturesAFNS"
-        )
-        rates = self._simulated(self._design_on(empty)[0], params, n_dates, seed, first)
-        return empty.with_frame(pd.DataFrame(rates, dates, self.contracts))
+        checked = self.spec.checked_params(params), whole_number("n_dates", n_dates, 1), valid_seed(seed)
+        if initial is None:
+            return self.spec.simulated(*checked)
+        first = finite_array("initial", initial, (N_FACTORS,), {"factor": self.factor_names})
+        return self.spec.simulated(*checked, first)
 
     def describe(self) -> str:
         """Return the model in one line."""
-        restrictions = risk_prices.describe(self._models, self.is_selecting)
+        restrictions = risk_prices.describe(self.spec.models, self.is_selecting)
         return f"FuturesAFNS, {restrictions}, {self.day_in_quarter} day in the quarter"
 
-    def _as_panel(self, data: Any) -> Any:
-        if not isinstance(data, FuturesPanel | pd.DataFrame):
-            raise InputError(f"Pass a panel from read_futures or a DataFrame, not a {type(data).__name__}.")
-        panel = data if isinstance(data, FuturesPanel) else read_futures(data)
-        if (spacing := spacing_of(panel.dates.to_numpy(), True, "the strip")) != "daily":
-            raise InputError(f"The model takes one step a trading day, but these rates are {spacing}.")
-        return panel
-
-    def _first_days(self, days: Any) -> np.ndarray:
-        """Return the days until each contract's quarter starts, on some days of the present quarter."""
-        quarters = np.array(self.contracts) - (self.panel.kind == "sofr")
-        return quarters * self.days_per_quarter - np.asarray(days)[..., None]
-
-    def _days(self, panel: FuturesPanel, dates: pd.DatetimeIndex) -> Any:
-        """Return the day in the quarter: one for all dates, or one for each."""
-        if self.day_in_quarter == "constant":
-            return self.days_per_quarter // 2
-        if panel.kind == "forward":
-            raise InputError("Forward rates at constant horizons never roll. Use day_in_quarter='constant'.")
-        return (panel.elapsed(dates) * self.days_per_quarter + 1e-9).astype(int)
-
-    def _design_on(self, panel: FuturesPanel) -> tuple[Design, pd.DatetimeIndex]:
-        if (panel.kind == "sofr") != (self.panel.kind == "sofr"):
-            raise InputError(f"The model is for {self.panel.kind} contracts, and these are {panel.kind}.")
-        frame = panel.select(self.contracts).every_period()
-        rates, days = frame.to_numpy(), self._days(panel, frame.index)
-        first_days = self._first_days(np.arange(self.days_per_quarter) if np.ndim(days) else days)
-        return Design(
-            Quarter(self.days_per_quarter),
-            rates,
-            steady.schedule(rates, N_FACTORS),
-            first_days,
-            days if np.ndim(days) else None,
-        ), frame.index
-
-    def _instruments(
-        self, panel: YieldPanel | None = None, dates: pd.DatetimeIndex | None = None
-    ) -> Instruments:
-        days = self._days(panel, dates) if isinstance(panel, FuturesPanel) else self.days_per_quarter // 2
-        starts = self._first_days(days) * self._months_per_period
-        return Instruments(pd.Index(self.contracts, name="contract"), starts, starts + 3)
-
-    @cached_property
-    @in_float64
-    def _rough(self) -> list[tuple[Params, np.ndarray]]:
-        return posterior.rough_estimates(self._design)
-
-    @cached_property
-    @in_float64
-    def _target(self) -> Target:
-        """The posterior. Its guide is the mean of the factors' moments at the unrestricted mode."""
-        (params, factors), every = self._rough[0], np.ones(N_FACTORS * (N_FACTORS + 1), dtype=bool)
-        free = self._prior._replace(models=Bernoulli()._arrays(len(every)))
-        data = posterior.Posterior(self._design, free, posterior.transitions(factors, np), params["sigma"])
-        starts = np.array([posterior.from_params(each, params["sigma"]) for each, _ in self._rough])
-        target = Target(posterior.density, data, self._prior.models, starts[0], posterior.N_CURVED)
-        target = target._replace(scatter=Listed(starts[1:]))
-
-        # The first guide is noisy, which makes the closed form poor. So the first search holds λ at zero.
-        target = self._guided(self._guided(target, ~every), every)
-        return target._replace(data=target.data._replace(prior=self._prior))
-
-    def _guided(self, target: Target, included: np.ndarray) -> Target:
-        """Return the target with its start and its guide taken at one model's mode."""
-        start = target.peaks(included, np.random.default_rng(0), tolerance=0.5).peaks[0].position
-        paths = self._sampled_paths(
-            self._design, take(target.evaluate(start, included)[1], np.zeros(PATH_BATCH, int))
-        )
-        guide = jax.tree.map(
-            lambda *each: np.mean(each, axis=0), *(posterior.transitions(path, np) for path in paths)
-        )
-        return target._replace(data=target.data._replace(guide=guide), start=start)
-
-    @in_float64
-    def _maximum_likelihood(self) -> MaximumLikelihood:
-        free = self._prior.models.forced_in | self._prior.models.is_open
-        exact, size = self._exact_target(prior_power=0.0), len(self._target.start)
-        best = take(self._target.evaluate(self._target.start, free)[1], 0)
-
-        def evaluate(points: np.ndarray) -> tuple[np.ndarray, Params]:
-            full = np.zeros((len(np.atleast_2d(points)), size + len(free)))
-            full[:, np.r_[np.ones(size, bool), free]] = points
-            return exact.evaluate(full, free)
-
-        start = np.r_[self._target.start, risk_prices.join_draws(best["lambda0"], best["lambda1"])[free]]
-        peak = climb(lambda points: evaluate(points)[0], start, tolerance=1e-5)
-        return MaximumLikelihood(
-            plain_params(take(evaluate(peak.position)[1], 0)), peak.value, len(start), len(self.panel)
-        )
-
-    def _restricted(self, restrictions: Any) -> "FuturesAFNS":
-        """Return the model with other restrictions, without searching for the mode again."""
-        other = self.replace(restrictions=restrictions)
-        other._target = self._target._replace(
-            data=self._target.data._replace(prior=other._prior), models=other._prior.models
-        )
-        return other
-
-    def _exact_target(self, prior_power: float = 1.0) -> Target:
-        """Return the posterior in coordinates that end with the twelve risk prices."""
-        data = self._target.data._replace(prior_power=np.float64(prior_power))
-        return self._target._replace(density=_exact_density, data=data)
-
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
+        """Return the arguments that would build this model again."""
         names = ["restrictions", "day_in_quarter", "days_per_quarter", "prior_variance"]
         names += ["model_prior", "sigma_prior", "sigma_e_prior"]
         return {"panel": self.full_panel, **{name: getattr(self, name) for name in names}}
-
-    def _varied_arguments(self) -> dict[str, Sequence[float]]:
-        return {"prior_variance": (100, 10, 1, 0.1, 0.01)}
-
-    def _remarks(self, draws: Params) -> list[str]:
-        trading_days = 3 * TRADING_DAYS_PER_MONTH
-        if self.days_per_quarter == trading_days:
-            return []
-        return [
-            f"Expectations and premia count {self.days_per_quarter} steps to a quarter, though it has about "
-            f"{trading_days} trading days, which is what forecasts count. Fit with "
-            f"days_per_quarter={trading_days} to make them agree."
-        ]
-
-    def _checked_params(self, params: Mapping[str, Any]) -> Params:
-        shapes = {"rho": (), "sigma": (3, 3), "sigma_e": (), "lambda0": (3,), "lambda1": (3, 3)}
-        arrays = named_arrays(params, shapes, positive=("rho", "sigma_e"), labels=self._labels())
-        require_cholesky("sigma", arrays["sigma"])
-        if arrays["rho"] >= 1:
-            raise InputError(f"rho must be below 1, not {arrays['rho']:g}.")
-        return arrays
-
-    @in_float64
-    def _log_priors(self, draws: Params) -> np.ndarray:
-        return in_batches(lambda batch: posterior.log_priors(self._prior, batch), draws, PATH_BATCH)
-
-    def _labels(self) -> Labels:
-        dims, coords = risk_prices.labels(self.factor_names, N_FACTORS**2, self.is_selecting)
-        return {"rho": (), **dims}, coords
-
-
-def _exact_density(data: posterior.Posterior, position: Any, included: Any, noise: Any) -> tuple:
-    value, is_allowed, params = data.log_density(
-        position[: -len(included)], position[-len(included) :], included
-    )
-    return value, 1.0 * is_allowed, params

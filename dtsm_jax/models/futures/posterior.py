@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from dtsm_jax.affine import steady
 from dtsm_jax.affine.kalman import LOG_TWO_PI
-from dtsm_jax.affine.small import lower_inverse, matmul
 from dtsm_jax.core import risk_prices
-from dtsm_jax.core.model import Params
-from dtsm_jax.core.priors import ModelPrior, ShockPrior
+from dtsm_jax.core.priors import ShockPrior
+from dtsm_jax.core.shocks import from_sigma, to_sigma
+from dtsm_jax.core.spec import Params
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.kernels.regression import Regression, conditional
 from dtsm_jax.models.futures.design import N_FACTORS, Design, contract_loadings, is_admissible, q_transition
-from dtsm_jax.models.jsz.coordinates import from_sigma, to_sigma
+from dtsm_jax.support.small import lower_inverse, matmul
 
 N_CURVED = 2
 """The first coordinates are the logit of ρ and log σ_e. Those of Σ follow."""

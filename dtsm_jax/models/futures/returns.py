@@ -1,5 +1,6 @@
 """How predictable a year's change in futures rates is (Bauer 2011, section 6)."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,13 +9,28 @@ import pandas as pd
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
 from dtsm_jax.analysis.bands import BAND, band, ordered
+from dtsm_jax.analysis.decomposition import split_rates
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.data.futures import LONGEST_GAP
+from dtsm_jax.results.record import Record
 from dtsm_jax.support.errors import InputError
 
 _ROLLS = 4
 _MONTHS = 12
 _AT_ONCE = 250
+
+
+def futures_predictability(
+    record: Record, contracts: Sequence[int], prob: float, n_simulations: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Return the R² of annual returns. Fitted rates stand in for missing ones."""
+    dated = record.dated
+    index = rng.integers(len(dated), size=n_simulations)
+    draws = dataclasses.replace(dated, factors=dated.factors.mean(axis=1, keepdims=True)).subset(index)
+    loadings = split_rates(draws, *record.rates(None)[1:]).fitted
+    rates = record.observed().dropna(how="all").fillna(record.fitted())
+    sigma_e = record.params["sigma_e"][record.paths.draws][index]
+    return predictability(draws, loadings, sigma_e, rates, contracts, rng, prob)
 
 
 def predictability(

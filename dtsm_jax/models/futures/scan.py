@@ -14,17 +14,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dtsm_jax.affine.kalman import sample_states
-from dtsm_jax.affine.small import cholesky
 from dtsm_jax.core import risk_prices
 from dtsm_jax.core.latent import collapsed
-from dtsm_jax.core.model import Params
 from dtsm_jax.core.priors import log_cholesky_jacobian
+from dtsm_jax.core.spec import Params
 from dtsm_jax.inference.chains import Run, Settings, preparing, run_chunks
 from dtsm_jax.kernels import SelectionState, gvs, random_walk, variance_gibbs, wishart_walk
 from dtsm_jax.models.futures.design import N_FACTORS, contract_loadings, is_admissible, q_transition
-from dtsm_jax.models.futures.model import FuturesAFNS
 from dtsm_jax.models.futures.posterior import Posterior, Transitions, to_params, transitions
+from dtsm_jax.models.futures.spec import FuturesSpec
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.small import cholesky
 
 MOST_MODELS = 32
 
@@ -72,19 +72,19 @@ class _State(NamedTuple):
 
 
 def sample(
-    model: FuturesAFNS, settings: Settings, guides: list[Params] | None = None, mode: str = "fixed"
+    spec: FuturesSpec, settings: Settings, guides: list[Params] | None = None, mode: str = "fixed"
 ) -> Run:
     """Run the chains. "gvs" takes the unrestricted draws as its guide, and "jump" those of each model."""
     with preparing(settings.progress):
-        target, rng = model._target, np.random.default_rng(settings.seed)
-        is_unrestricted = mode == "fixed" and model._models.forced_in.all()
+        target, rng = spec.target, np.random.default_rng(settings.seed)
+        is_unrestricted = mode == "fixed" and spec.models.forced_in.all()
         groups = (
             np.eye(_N_PRICES)[np.arange(_N_PRICES) // N_FACTORS].T if is_unrestricted else np.eye(_N_PRICES)
         )
         groups[N_FACTORS:] *= mode != "gvs"
         plan = _Plan(np.array(_CHANCES[mode]), groups, _guides(guides or []))
         state = _start(
-            model,
+            spec,
             plan.guides.included[0] if mode == "jump" else target.models.forced_in,
             settings.chains,
             rng,
@@ -126,9 +126,9 @@ def _guides(fits: list[Params]) -> _Guides:
     return _Guides(np.int64(len(fits)), included, means, roots)
 
 
-def _start(model: FuturesAFNS, included: np.ndarray, chains: int, rng: np.random.Generator) -> _State:
+def _start(spec: FuturesSpec, included: np.ndarray, chains: int, rng: np.random.Generator) -> _State:
     """Return states scattered about the mode, with λ = 0. The first iteration draws the factors."""
-    target, n_dates = model._target, len(model.panel)
+    target, n_dates = spec.target, len(spec.panel)
     positions = target.start + rng.standard_normal((chains, len(target.start))) / np.sqrt(n_dates)
     shared = jax.vmap(lambda position: to_params(position, target.data.reference)[0])(positions)
     steps = np.r_[
@@ -136,7 +136,7 @@ def _start(model: FuturesAFNS, included: np.ndarray, chains: int, rng: np.random
         (1 - shared["rho"][0]) / n_dates**0.5,
         n_dates**-0.5,
     ]
-    cells = np.atleast_2d(model._design.first_days).shape
+    cells = np.atleast_2d(spec.design.first_days).shape
     rest = (
         np.zeros(_N_PRICES),
         included,

@@ -5,38 +5,39 @@ from typing import Any
 import numpy as np
 
 from dtsm_jax.core import risk_prices
-from dtsm_jax.core.model import Params
+from dtsm_jax.core.shocks import from_sigma
+from dtsm_jax.core.spec import Params
 from dtsm_jax.inference import independence
 from dtsm_jax.inference.chains import Run, Settings, preparing
 from dtsm_jax.inference.search import Listed
 from dtsm_jax.inference.target import Target
 from dtsm_jax.models.jsz import coordinates
-from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.models.jsz.posterior import Posterior, collapsed_density
+from dtsm_jax.models.jsz.spec import JSZSpec
 
 
-def collapsed_target(model: JSZ, posterior: Posterior | None = None) -> Target:
+def collapsed_target(spec: JSZSpec, posterior: Posterior | None = None) -> Target:
     """Return the collapsed posterior, with the likelihood's peaks as the starts of the search for modes."""
 
     def located(params: Params) -> np.ndarray:
         roots = coordinates.from_roots(params["phi_q"])
-        shocks = coordinates.from_sigma(params["sigma"], model._moments.sigma)
+        shocks = from_sigma(params["sigma"], spec.moments.sigma)
         return np.concatenate([roots, shocks, 0 * roots[..., :1]], axis=-1)
 
-    best = model._unrestricted
-    target = target_from(located(best.params), model, posterior or model._posterior)
+    best = spec.unrestricted
+    target = target_from(located(best.params), spec, posterior or spec.posterior())
     return target._replace(scatter=Listed(located(best.rivals)))
 
 
-def target_from(start: np.ndarray, model: JSZ, posterior: Posterior) -> Target:
+def target_from(start: np.ndarray, spec: JSZSpec, posterior: Posterior) -> Target:
     """Return a collapsed posterior over the model's restrictions."""
-    return Target(collapsed_density, posterior, model._models, start, model.n_factors, lanes=256)
+    return Target(collapsed_density, posterior, spec.models, start, len(spec.weights), lanes=256)
 
 
-def sample(model: JSZ, settings: Settings, posterior: Posterior | None = None) -> Run:
+def sample(spec: JSZSpec, settings: Settings, posterior: Posterior | None = None) -> Run:
     """Run the chains, on the model's own posterior unless another is given."""
     with preparing(settings.progress):
-        target, rng = collapsed_target(model, posterior), np.random.default_rng(settings.seed)
+        target, rng = collapsed_target(spec, posterior), np.random.default_rng(settings.seed)
     chains = independence.sample(target, settings, rng)
     return chains.run(completed(chains.states.draw, chains.states.proposed.included, target.data, rng))
 

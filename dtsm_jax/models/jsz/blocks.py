@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.core import risk_prices
+from dtsm_jax.core.shocks import to_sigma
 from dtsm_jax.inference import warmup, weights
 from dtsm_jax.inference.chains import Run, Settings, preparing, run_chunks
 from dtsm_jax.inference.importance import Weigher
@@ -37,8 +38,8 @@ from dtsm_jax.kernels import (
 from dtsm_jax.models.jsz import coordinates, walks
 from dtsm_jax.models.jsz.auto import collapsed_target, named_draws
 from dtsm_jax.models.jsz.likelihood import Section, log_likelihood, section
-from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.models.jsz.posterior import Posterior
+from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.support.batching import take
 
 _CHUNK = 250
@@ -65,13 +66,13 @@ class _Tuning(NamedTuple):
     spike_variance: Float[Any, " element"]
 
 
-def sample(model: JSZ, settings: Settings, method: str, has_walks: bool = False) -> Run:
+def sample(spec: JSZSpec, settings: Settings, method: str, has_walks: bool = False) -> Run:
     """Run "gibbs", "gvs", "ssvs" or "rjmcmc"."""
     with preparing(settings.progress):
-        weigher = Weigher(collapsed_target(model), settings.seed)
+        weigher = Weigher(collapsed_target(spec), settings.seed)
         modes = find_modes(weigher.target, settings.seed)
-        state, tuning = _start(model, weigher, modes.peaks[0], settings)
-    posterior, key = jax.device_put(model._posterior), jax.random.split(jax.random.key(settings.seed))[0]
+        state, tuning = _start(spec, weigher, modes.peaks[0], settings)
+    posterior, key = jax.device_put(spec.posterior()), jax.random.split(jax.random.key(settings.seed))[0]
 
     def advance(state: _State, chunk: int) -> tuple[_State, Any]:
         gain = 0.1 * (chunk < n_warmup) / (1 + chunk)
@@ -88,14 +89,14 @@ def sample(model: JSZ, settings: Settings, method: str, has_walks: bool = False)
     chunks = range(n_warmup, n_warmup + math.ceil(settings.draws / _CHUNK))
     output = run_chunks(advance, state, chunks, "Sampling", settings)[1]
     trace, (k_inf, phi_q, sigma), stats = take(output, np.s_[:, : settings.draws])
-    prices = trace.prices.coefficients * (model._models.forced_in | model._models.is_open)
+    prices = trace.prices.coefficients * (spec.models.forced_in | spec.models.is_open)
     draws = named_draws(k_inf, phi_q, sigma, trace.error_variance, prices, trace.prices.included)
     return Run(draws, stats, modes.facts())
 
 
-def _start(model: JSZ, weigher: Weigher, peak: Peak, settings: Settings) -> tuple[_State, _Tuning]:
+def _start(spec: JSZSpec, weigher: Weigher, peak: Peak, settings: Settings) -> tuple[_State, _Tuning]:
     """Return dispersed states, and proposals from weighted draws around the posterior's mode."""
-    size, models, rng = model.n_factors, model._models, np.random.default_rng(settings.seed)
+    size, models, rng = len(spec.weights), spec.models, np.random.default_rng(settings.seed)
     (proposed, log_weight, draw), _ = warmup.draw_usable(weigher, warmup.first_proposal(weigher, peak), 4)
     positions = np.insert(proposed.position[:, :-1], size, draw.k_inf, axis=1)
     flat = weights.relative(log_weight, weights.flattening_power(log_weight, len(log_weight) / 10))
@@ -105,24 +106,24 @@ def _start(model: JSZ, weigher: Weigher, peak: Peak, settings: Settings) -> tupl
     included = models.forced_in | (
         models.is_open & (rng.random((settings.chains, len(models.is_open))) < 0.5)
     )
-    best = model._unrestricted.params
+    best = spec.unrestricted.params
     state = _State(
         positions[rng.choice(plausible, settings.chains)],
         gaussian_gibbs.init(np.zeros(included.shape), included),
         np.full(settings.chains, best["sigma_e"] ** 2),
-        np.tile([1.0, len(model.panel) ** -0.5], (settings.chains, 1)),
+        np.tile([1.0, len(spec.panel) ** -0.5], (settings.chains, 1)),
     )
 
     # GVS's pseudo-prior is the unrestricted conditional posterior of λ at the ML estimate.
-    precision = np.kron(model._moments.gram, np.linalg.inv(best["sigma"] @ best["sigma"].T))
-    covariance = np.linalg.inv(precision + np.diag(1 / model.prior_variances))
+    precision = np.kron(spec.moments.gram, np.linalg.inv(best["sigma"] @ best["sigma"].T))
+    covariance = np.linalg.inv(precision + np.diag(1 / spec.prior_variances))
     return state, _Tuning(
         mean=np.average(positions, axis=0, weights=flat),
         covariance=np.cov(positions.T, aweights=flat),
         pseudo_mean=covariance @ precision @ np.asarray(risk_prices.join(best["lambda0"], best["lambda1"])),
         pseudo_variance=np.diag(covariance),
-        spike_variance=model.prior_variances
-        * np.where(models.forced_in | models.is_open, model.g**-2, 1e-24),
+        spike_variance=spec.prior_variances
+        * np.where(models.forced_in | models.is_open, spec.choices.g**-2, 1e-24),
     )
 
 
@@ -156,7 +157,7 @@ def _parameters(position: Array, posterior: Posterior) -> tuple[tuple[Array, Arr
     """Return k_inf, φ and Σ, and their log prior density in the sampler's coordinates."""
     size = len(posterior.moments.sigma)
     phi_q, root_jacobian = coordinates.to_roots(position[:size])
-    sigma, sigma_jacobian = coordinates.to_sigma(position[size + 1 :], posterior.moments.sigma)
+    sigma, sigma_jacobian = to_sigma(position[size + 1 :], posterior.moments.sigma)
     log_prior = posterior.prior.log_prob(position[size], sigma) + root_jacobian + sigma_jacobian
     return (position[size], phi_q, sigma), log_prior
 

@@ -6,7 +6,6 @@ and others 2023).
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,9 @@ from scipy import stats
 
 from dtsm_jax.analysis.moments import largest_root
 from dtsm_jax.core import risk_prices
-from dtsm_jax.core.model import Params, require_model
-from dtsm_jax.core.priors import BetaBinomial
+from dtsm_jax.core.model import Model, require_model, with_constants
+from dtsm_jax.core.priors import BetaBinomial, scale_root
+from dtsm_jax.core.spec import Params
 from dtsm_jax.estimation.fitting import checked_settings, fit_quietly
 from dtsm_jax.inference.chains import Settings
 from dtsm_jax.models.jsz.model import JSZ
@@ -73,11 +73,11 @@ def calibration(
     def one_sample(rng: np.random.Generator, settings: Settings) -> pd.Series:
         truth = _from_prior(model, rng)
         panel = model.simulate(truth, n_dates, int(rng.integers(2**62)), initial=first)
-        fit = fit_quietly(model._fixed(panel), sampler, settings)
+        fit = fit_quietly(with_constants(model, panel), sampler, settings)
         spaced = np.linspace(0, chains * draws - 1, min(_RANKED_DRAWS, chains * draws)).astype(int)
         true, *drawn = (
             _quantities(fit.model, params)
-            for params in (truth, *(take(fit._params, index) for index in spaced))
+            for params in (truth, *(take(fit.record.params, index) for index in spaced))
         )
         others = pd.DataFrame(drawn)
         # Spreading ties at random makes the rank exactly uniform, even at a point mass.
@@ -89,11 +89,11 @@ def calibration(
     return Calibration(pd.DataFrame(ranks).rename_axis(index="sample", columns="quantity"))
 
 
-def _quantities(model: Any, params: Params) -> pd.Series:
+def _quantities(model: Model, params: Params) -> pd.Series:
     prices = risk_prices.join_draws(params["lambda0"], params["lambda1"])
     vectors = {
         "phi_q": params["phi_q"],
-        "sigma": params["sigma"][np.tril_indices(model.n_factors)],
+        "sigma": params["sigma"][np.tril_indices(len(model.factor_names))],
         "lambda": prices,
     }
     return pd.Series(
@@ -116,13 +116,13 @@ def _from_prior(model: JSZ, rng: np.random.Generator) -> Params:
     assert model.sigma_prior
     assert model.sigma_e_prior
     size, shape = model.n_factors, (_CANDIDATES, len(model.prior_variances))
-    root, prior = model.sigma_prior._scale_root(size), model.model_prior
+    root, prior = scale_root(model.sigma_prior, size), model.model_prior
     covariance = stats.invwishart.rvs(model.sigma_prior.df, root @ root.T, _CANDIDATES, rng)
 
     chance = (
         rng.beta(prior.a, prior.b, (_CANDIDATES, 1))
         if isinstance(prior, BetaBinomial)
-        else np.exp(model._models.log_included)
+        else np.exp(model.spec.models.log_included)
     )
     lambda0, lambda1 = risk_prices.split(
         (rng.random(shape) < chance) * rng.normal(0, np.sqrt(model.prior_variances), shape)
@@ -138,7 +138,7 @@ def _from_prior(model: JSZ, rng: np.random.Generator) -> Params:
         "lambda1": lambda1,
     }
     transitions = np.nan_to_num(
-        model._affine_models(candidates).p.transition, nan=9.0, posinf=9.0, neginf=9.0
+        model.spec.affine_models(candidates).p.transition, nan=9.0, posinf=9.0, neginf=9.0
     )
     for index in np.flatnonzero(largest_root(transitions) < 1):
         return take(candidates, index)

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dtsm_jax.core import risk_prices
+from dtsm_jax.core.shocks import to_sigma
 from dtsm_jax.inference.newton import climb
-from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.likelihood import Moments, log_likelihood, profile, section
 from dtsm_jax.support.batching import in_batches, take
 from dtsm_jax.support.errors import InputError
@@ -84,7 +84,7 @@ def _concentrate(
     """Return the highest log-likelihood at these roots and this Σ, with the parameters that reach it."""
     size = len(moments.sigma)
     phi_q = jnp.exp(-jnp.sort(position[:size] ** 2))
-    sigma = coordinates.to_sigma(position[size:], moments.sigma)[0]
+    sigma = to_sigma(position[size:], moments.sigma)[0]
     at = section(phi_q, sigma, moments)
     flat = profile(at, jnp.full(len(included), _FLAT_VARIANCE), included, moments)
 

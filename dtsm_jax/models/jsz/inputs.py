@@ -75,6 +75,14 @@ def checked_weights(weights: Any, factors: Sequence[str], maturities: Sequence[f
     return array
 
 
+def checked_variances(variances: object, size: int) -> np.ndarray:
+    """Return users' prior variances of the risk prices."""
+    array = finite_array("prior_variances", variances, (size,), {"element": range(1, size + 1)})
+    if (array <= 0).any():
+        raise InputError("prior_variances must be positive. To set a risk price to zero, use restrictions.")
+    return array
+
+
 def _in_months(column: Hashable) -> Hashable:
     """Return a label such as "10y" as 120, and one that is no maturity as it is."""
     try:

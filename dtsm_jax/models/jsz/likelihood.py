@@ -15,9 +15,9 @@ from dtsm_jax.affine.bonds import AffineModel, ShortRate
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.jsz import jsz_geometry, jsz_intercepts
 from dtsm_jax.affine.kalman import LOG_TWO_PI
-from dtsm_jax.affine.small import lower_inverse, matmul, matvec
 from dtsm_jax.core import risk_prices
 from dtsm_jax.kernels.regression import Conditional, Regression, conditional
+from dtsm_jax.support.small import lower_inverse, matmul, matvec
 
 
 class Moments(NamedTuple):

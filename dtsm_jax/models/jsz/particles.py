@@ -6,24 +6,24 @@ earlier dates, whereas a product of the particles' predictive densities gathers 
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from dtsm_jax.affine.bonds import AffineModel, Loadings, yield_loadings
 from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.core import risk_prices
-from dtsm_jax.core.model import Params
+from dtsm_jax.core.learning import Cloud
+from dtsm_jax.core.shocks import from_sigma
+from dtsm_jax.core.spec import Params
 from dtsm_jax.inference import ibis, measuring, proposal, tailoring, warmup
 from dtsm_jax.inference.chains import Settings
 from dtsm_jax.inference.importance import Weigher
 from dtsm_jax.inference.target import BATCH, Target
 from dtsm_jax.inference.weights import Evidence
 from dtsm_jax.models.jsz import auto, coordinates, likelihood
-from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.models.jsz.observations import Observer
 from dtsm_jax.models.jsz.posterior import Collapsed, Posterior, build_posterior
+from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.support.batching import in_batches, join, take
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
@@ -33,34 +33,51 @@ _MOST_STEPS = 40
 _MOST_UNMOVED = 0.15
 _LEAST_VARIANCE = 1e-8
 
+_loadings = jax.jit(jax.vmap(Observer.loadings, in_axes=(None, 0)))
+_densities = jax.jit(jax.vmap(Observer.log_density_given, in_axes=(None, 0, 0, 0, None)))
 _stationary = jax.jit(jax.vmap(is_stationary))
 _proposal_density = jax.jit(lambda fitted, points: proposal.log_density(fitted, *points))
-
-
-class Cloud(NamedTuple):
-    """The particles' parameters, with what follows from them and is needed at every date."""
-
-    params: Params
-    model: AffineModel
-    yields: Loadings
 
 
 class Learner:
     """Carries particles through a model's dates. Its W and prior variances must not depend on those."""
 
-    def __init__(self, model: JSZ, has_wide_spike: bool) -> None:
-        self.model = model
-        self._prior = model._prior(has_wide_spike)
-        self._yields = model.panel.to_frame().to_numpy()
+    def __init__(self, spec: JSZSpec, has_wide_spike: bool) -> None:
+        self._spec, self._prior, self._yields = spec, spec.prior(has_wide_spike), spec.yields
+
+    def factors(self, cloud: Cloud, row: int) -> np.ndarray:
+        """Return one date's factors, which all particles share."""
+        return self._yields[row : row + 1] @ self._spec.weights.T
+
+    def scalars(self, params: Params) -> Params:
+        """Return each scalar parameter by particle, under the names that `Fit.parameters` uses."""
+        factors = self._spec.factor_names
+        pairs = [
+            (row, column, f"{first}, {second}")
+            for row, first in enumerate(factors)
+            for column, second in enumerate(factors)
+        ]
+        return {
+            "k_inf": params["k_inf"],
+            **{f"phi_q[{row + 1}]": params["phi_q"][:, row] for row in range(len(factors))},
+            **{
+                f"sigma[{name}]": params["sigma"][:, row, column]
+                for row, column, name in pairs
+                if column <= row
+            },
+            "sigma_e": params["sigma_e"],
+            **{f"lambda0[{name}]": params["lambda0"][:, row] for row, name in enumerate(factors)},
+            **{f"lambda1[{name}]": params["lambda1"][:, row, column] for row, column, name in pairs},
+        }
 
     @in_float64
-    def start(self, trained: JSZ, count: int, seed: int, progress: bool) -> tuple[ibis.Particles, Evidence]:
-        """Return particles from the posterior on the training window, and its log evidence."""
+    def start(self, count: int, seed: int, progress: bool) -> tuple[ibis.Particles, Evidence]:
+        """Return particles from the posterior on all of the model's dates, and its log evidence."""
         settings = Settings(4, math.ceil(count * _FIRST_THINNING / 4), None, seed, progress)
-        run = auto.sample(trained, settings, build_posterior(trained._moments, self._prior))
+        run = auto.sample(self._spec, settings, build_posterior(self._spec.moments, self._prior))
         pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in run.draws.items()}
         drawn = ibis.equally_weighted(self.cloud(take(pooled, _FIRST_THINNING * np.arange(count))))
-        particles = self.rejuvenate(drawn, len(trained.panel) - 1, np.random.default_rng([seed, 0]))
+        particles = self.rejuvenate(drawn, len(self._yields) - 1, np.random.default_rng([seed, 0]))
         return particles, Evidence(run.facts["log_evidence"], run.facts["log_evidence_se"])
 
     @in_float64
@@ -83,7 +100,7 @@ class Learner:
             after, step = ibis.assimilate(particles, functools.partial(self._log_likelihood, row), move, rng)
         except InputError as error:
             raise InputError(
-                f"The row for {self.model.panel.dates[row]:%Y-%m} cannot be used. {error}"
+                f"The row for {self._spec.panel.dates[row]:%Y-%m} cannot be used. {error}"
             ) from None
         if not trials:
             return after, step, None
@@ -98,23 +115,20 @@ class Learner:
     @in_float64
     def cloud(self, params: Params) -> Cloud:
         """Return parameters with their dynamics and yield loadings."""
-        model, moments = self.model._affine_models(params), self.model._moments
-        periods = tuple(moments.periods.tolist())
+        model = self._spec.affine_models(params)
         return Cloud(
-            params,
-            model,
-            in_batches(lambda batch: _loadings(batch, periods, moments.periods_per_year), model, BATCH),
+            params, model, in_batches(functools.partial(_loadings, self._spec.observer), model, BATCH)
         )
 
     def _log_likelihood(self, row: int, cloud: Cloud) -> np.ndarray:
-        moments = self.model._moments._replace(periods=None)
-        rows = cloud.model, cloud.yields, cloud.params["sigma_e"]
-        return in_batches(
-            lambda batch: _densities(moments, *batch, self._yields[row - 1 : row + 1]), rows, BATCH
+        rows, two_dates = (
+            (cloud.model, cloud.yields, cloud.params["sigma_e"]),
+            self._yields[row - 1 : row + 1],
         )
+        return in_batches(lambda batch: _densities(self._spec.observer, *batch, two_dates), rows, BATCH)[:, 1]
 
     def _posterior(self, row: int, entered: float) -> Posterior:
-        own = self.model._moments
+        own = self._spec.moments
         moments = likelihood.compute_moments(
             self._yields[: row + 1], own.weights, own.periods, own.periods_per_year, entered
         )
@@ -133,7 +147,7 @@ class Learner:
         The trial is for measuring the evidence of the posterior that the steps target.
         """
         posterior = self._posterior(row, entered)
-        target = auto.target_from(np.empty(0), self.model, posterior)
+        target = auto.target_from(np.empty(0), self._spec, posterior)
         weigher, included = Weigher(target, int(rng.integers(2**62))), particles.values.params["gamma"] == 1
         position, log_density, draw = _locate(weigher, particles.values, included)
         shares = np.exp(particles.log_weights)
@@ -185,7 +199,7 @@ def _locate(weigher: Weigher, cloud: Cloud, included: np.ndarray) -> tuple[np.nd
     position = np.column_stack(
         [
             coordinates.from_roots(params["phi_q"], 0.0),
-            coordinates.from_sigma(params["sigma"], moments.sigma),
+            from_sigma(params["sigma"], moments.sigma),
             np.zeros(len(included)),
         ]
     )
@@ -216,22 +230,3 @@ def _fitted_proposal(
         covariance = np.diag(np.maximum(np.diag(covariance), _LEAST_VARIANCE))
     first = tailoring.initial_proposal(centre, covariance, target.n_curved, target.models, tree)
     return tailoring.tailor(first, position, included, shares * shares.sum() / (shares @ shares), rng)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _loadings(models: AffineModel, periods: tuple[int, ...], periods_per_year: float) -> Loadings:
-    return jax.vmap(
-        lambda each: yield_loadings(each.short_rate, each.q, each.sigma, periods, periods_per_year)
-    )(models)
-
-
-@jax.jit
-def _densities(
-    moments: likelihood.Moments,
-    models: AffineModel,
-    loadings: Loadings,
-    sigma_e: jax.Array,
-    two_rows: jax.Array,
-) -> jax.Array:
-    density = jax.vmap(Observer(moments).log_density_given, in_axes=(0, 0, 0, None))
-    return density(models, loadings, sigma_e, two_rows)[:, 1]

@@ -8,7 +8,9 @@ from scipy.special import gammaln
 
 from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.affine.kalman import LOG_TWO_PI
-from dtsm_jax.core.priors import ModelPrior, ShockPrior
+from dtsm_jax.core.priors import ShockPrior
+from dtsm_jax.core.shocks import to_sigma
+from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.likelihood import Moments, profile, section
 
@@ -71,7 +73,7 @@ def collapsed_density(
     moments, prior = posterior.moments, posterior.prior
     size = len(moments.sigma)
     phi_q, root_jacobian = coordinates.to_roots(position[:size])
-    sigma, sigma_jacobian = coordinates.to_sigma(position[size:-1], moments.sigma)
+    sigma, sigma_jacobian = to_sigma(position[size:-1], moments.sigma)
     at = section(phi_q, sigma, moments)
     variance = jnp.where(included, prior.price_variance, prior.spike_variance)
     integrated = profile(at, variance, variance > 0, moments)

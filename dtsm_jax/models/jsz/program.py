@@ -1,7 +1,6 @@
 """The JSZ posterior as a NumPyro program."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -9,75 +8,50 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from dtsm_jax.affine import VAR, AffineModel, is_stationary, jsz_pricing
-from dtsm_jax.core import risk_prices
-from dtsm_jax.core.distributions import (
-    Custom,
-    OrderedUniform,
-    StartNear,
-    cut_prior,
-    derived,
-    is_predicting,
-    sigma_e_prior,
-    sigma_prior,
-    spike_and_slab,
-)
+from dtsm_jax.affine.bonds import AffineModel
+from dtsm_jax.affine.dynamics import is_stationary
+from dtsm_jax.core import distributions, risk_prices
+from dtsm_jax.core.distributions import Custom, Guesses, OrderedUniform, StartNear
+from dtsm_jax.core.priors import Bernoulli, BetaBinomial
 from dtsm_jax.models.jsz.observations import Observer
-from dtsm_jax.support.precision import require_float64
+from dtsm_jax.models.jsz.spec import JSZSpec, simulate
 
-if TYPE_CHECKING:
-    from dtsm_jax.models.jsz.model import JSZ
-
-
-def build(model: "JSZ") -> Callable[[], None]:
-    """Return the program as a function of no arguments, whose chains start near the ML estimate."""
-    moments, yields = model._moments, model.panel.to_frame().to_numpy()
-    observer, first_factors, guesses = Observer(moments), moments.weights @ yields[0], _guesses(model)
-
-    # NumPyro runs a program several times outside `jit`, where each operation would be compiled on its own.
-    log_density = jax.jit(lambda draw, sigma_e, value: observer.log_density(draw, sigma_e, value).sum())
-    simulate = jax.jit(observer.simulate, static_argnums=4)
-
-    @jax.jit
-    def price(
-        k_inf: Array, phi_q: Array, sigma: Array, lambda0: Array, lambda1: Array
-    ) -> tuple[AffineModel, Array]:
-        short_rate, q = jsz_pricing(
-            k_inf, phi_q, sigma, moments.weights, moments.periods, moments.periods_per_year
-        )
-        p = VAR(q.intercept + lambda0, q.transition + lambda1)
-        return AffineModel(short_rate, q, p, sigma), is_stationary(p.transition)
-
-    def numpyro_model() -> None:
-        """Draw the parameters and observe the yields. Inside `Predictive`, simulate the yields."""
-        require_float64()
-        with StartNear(guesses):
-            k_inf = numpyro.sample("k_inf", dist.Normal(0.0, 1.0))
-            phi_q = numpyro.sample("phi_q", OrderedUniform(model.n_factors))
-            sigma = numpyro.sample("sigma", sigma_prior(model))
-            sigma_e = numpyro.sample("sigma_e", sigma_e_prior(model))
-            lambda0, lambda1 = risk_prices.split(spike_and_slab(model, np.sqrt(model.prior_variances)))
-
-        draw, stationary = price(
-            k_inf, phi_q, sigma, derived("lambda0", lambda0), derived("lambda1", lambda1)
-        )
-        cut_prior("is_stationary", stationary)
-        history = Custom(
-            yields.shape,
-            sample=lambda key: simulate(key, draw, sigma_e, first_factors, len(yields)),
-            log_prob=lambda value: log_density(draw, sigma_e, value),
-        )
-        numpyro.sample("yields", history, obs=None if is_predicting() else yields)
-
-    return numpyro_model
+# NumPyro runs a program several times outside `jit`, where each operation would be compiled on its own.
+_log_density, _is_stationary = jax.jit(Observer.log_density), jax.jit(is_stationary)
 
 
-def _guesses(model: "JSZ") -> dict[str, tuple[Any, Any]]:
+def prior(spec: JSZSpec, model_prior: Bernoulli | BetaBinomial | None) -> dict[str, Array]:
+    """Draw the parameters, in coordinates whose origin is near the ML estimate."""
+    size = len(spec.weights)
+    with StartNear(lambda: _guesses(spec)):
+        params = {
+            "k_inf": numpyro.sample("k_inf", dist.Normal(0.0, 1.0)),
+            "phi_q": numpyro.sample("phi_q", OrderedUniform(size)),
+            "sigma": numpyro.sample("sigma", distributions.sigma_prior(spec.choices.sigma_prior, size)),
+            "sigma_e": numpyro.sample("sigma_e", distributions.sigma_e_prior(spec.choices.sigma_e_prior)),
+        }
+        prices = distributions.spike_and_slab(model_prior, spec.models, np.sqrt(spec.prior_variances))
+    return params | dict(zip(spec.price_names, risk_prices.split(prices), strict=True))
+
+
+def observe(spec: JSZSpec, draw: AffineModel, params: Mapping[str, Array]) -> None:
+    """Observe the yields. Inside `Predictive`, simulate them."""
+    observer, yields, sigma_e = spec.observer, spec.yields, params["sigma_e"]
+    distributions.cut_prior("is_stationary", _is_stationary(draw.p.transition))
+    history = Custom(
+        yields.shape,
+        sample=lambda key: simulate(observer, key, draw, sigma_e, spec.weights @ yields[0], len(yields)),
+        log_prob=lambda value: _log_density(observer, draw, sigma_e, value).sum(),
+    )
+    numpyro.sample("yields", history, obs=None if distributions.is_predicting() else yields)
+
+
+def _guesses(spec: JSZSpec) -> Guesses:
     """Return each site's start and unit: the ML estimate moved off any boundary, with zero risk prices."""
-    best = model._unrestricted.params
-    gaps = np.maximum(-np.diff(best["phi_q"], prepend=1.0), [1e-4] + [1e-3] * (model.n_factors - 1))
-    errors = np.sqrt(np.minimum(model._price_variances_at_ml, model.prior_variances))
-    slab = errors if model.is_selecting else errors[model._models.forced_in]
+    best = spec.unrestricted.params
+    gaps = np.maximum(-np.diff(best["phi_q"], prepend=1.0), [1e-4] + [1e-3] * (len(spec.weights) - 1))
+    errors = np.sqrt(np.minimum(spec.variances_at_ml, spec.prior_variances))
+    slab = errors if spec.choices.is_selecting else errors[spec.models.forced_in]
     return {
         "k_inf": (np.clip(best["k_inf"], -3, 3), 0.002),
         "phi_q": (np.maximum(1 - np.cumsum(gaps), 1e-3 / np.arange(1, len(gaps) + 1)), 0.03),

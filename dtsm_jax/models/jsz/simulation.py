@@ -150,7 +150,7 @@ def over_samples(
 
 
 def _prices(economics: Economics) -> np.ndarray:
-    return risk_prices.join_draws(economics._params["lambda0"], economics._params["lambda1"])
+    return risk_prices.join_draws(economics.record.params["lambda0"], economics.record.params["lambda1"])
 
 
 def _dynamics(economics: Economics) -> pd.DataFrame:
@@ -168,7 +168,7 @@ def _recovery(
     is_selecting = estimator != "unrestricted"
     fitted = model if is_selecting else model.replace(restrictions="none")
     fit = fit_quietly(fitted, estimator if is_selecting else "auto", settings)
-    prices, is_true = _prices(fit), (fit._included == is_free).all(axis=-1).ravel()
+    prices, is_true = _prices(fit), (fit.sample.included == is_free).all(axis=-1).ravel()
     table = band_table(prices, pd.RangeIndex(1, len(is_free) + 1), 0.95)
     table["inclusion"] = fit.inclusion_probabilities()
     table["given_true_model"] = prices[is_true].mean(axis=0) if is_true.any() else np.nan

@@ -6,10 +6,10 @@ import numpy as np
 from blackjax.mcmc.random_walk import RWState
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dtsm_jax.affine.small import cholesky, lower_inverse
 from dtsm_jax.core.priors import log_cholesky_jacobian
+from dtsm_jax.core.shocks import to_sigma
 from dtsm_jax.kernels import random_walk, tailored, wishart_walk
-from dtsm_jax.models.jsz import coordinates
+from dtsm_jax.support.small import cholesky, lower_inverse
 
 _PROBES = np.array([-0.01, 0.0, 0.01])
 
@@ -57,10 +57,10 @@ def step(
         )
 
     def of_covariance(covariance: Array) -> Array:
-        sigma, log_jacobian = coordinates.to_sigma(placed(covariance)[size + 1 :], reference)
+        sigma, log_jacobian = to_sigma(placed(covariance)[size + 1 :], reference)
         return log_density(placed(covariance)) - log_jacobian - log_cholesky_jacobian(sigma)
 
-    sigma = coordinates.to_sigma(position[size + 1 :], reference)[0]
+    sigma = to_sigma(position[size + 1 :], reference)[0]
     start = wishart_walk.init(sigma @ sigma.T, of_covariance)
     (covariance, _), wishart = wishart_walk.build_kernel()(sigma_key, start, of_covariance, scales[1])
     scales = random_walk.tune(scales, jnp.array([walk.is_accepted, wishart.is_accepted]), gain)

@@ -14,6 +14,7 @@ from dtsm_jax.cli import main
 from dtsm_jax.core.latent import collapsed
 from dtsm_jax.inference.chains import Settings
 from dtsm_jax.models.afns import coordinates, predictive, samplers
+from dtsm_jax.models.afns.spec import AFNSSpec
 from tests.support import (
     MOST_ERRORS,
     errors_apart,
@@ -121,7 +122,7 @@ def test_collapsed_observations_smooth_to_the_same_factors(gappy, params, float6
         lambda design: dtsm.affine.kalman_smoother(*collapsed(design.state_space(three), design.observations))
     )
     np.testing.assert_allclose(
-        smooth(model._design).mean, by_statsmodels(model, three).smoothed_state.T, atol=1e-8
+        smooth(model.spec.design).mean, by_statsmodels(model, three).smoothed_state.T, atol=1e-8
     )
 
 
@@ -129,7 +130,7 @@ def test_a_short_yield_that_starts_late_keeps_its_mean(panel):
     frame = dtsm.read_yields(panel, MATURITIES, "1952").to_frame()
     model = dtsm.AFNS(dtsm.YieldPanel(frame.mask(np.outer(frame.index.year < 1979, MATURITIES == 3))))
     assert abs(frame.loc["1979":, 3].mean() - frame[3].mean()) > 3
-    assert model._design.mean_short_rate == pytest.approx(frame[3].mean(), abs=0.3)
+    assert model.spec.design.mean_short_rate == pytest.approx(frame[3].mean(), abs=0.3)
     assert "The shortest yield has gaps" in model.panel.notes[-1]
 
 
@@ -139,7 +140,7 @@ def test_a_quarterly_model_knows_only_the_quarters_that_have_ended(small, macro)
         dtsm.read_yields(dtsm.datasets.mcculloch_kwon(), MATURITIES, "1980", "1990-09", "quarterly"),
         quarterly,
     )
-    design, dates = model._design_on(small.panel)
+    design, dates = model.spec.design_on(small.panel)
     known = pd.Series(design.observations[:, -1] + model.macro["inflation"].mean(), dates)
     np.testing.assert_allclose(
         known["1990-05":"1990-11"], quarterly["inflation"].iloc[[-3, -2, -2, -2, -1, -1, -1]]
@@ -148,7 +149,7 @@ def test_a_quarterly_model_knows_only_the_quarters_that_have_ended(small, macro)
 
 
 def test_prior_density_and_jacobian(gappy, params, float64):
-    layout = gappy._design.layout
+    layout = gappy.spec.design.layout
     position = coordinates.from_params(params, layout)
 
     def free(position):
@@ -173,7 +174,9 @@ def test_prior_density_and_jacobian(gappy, params, float64):
         ).sum()
         - np.log(32 * np.pi**2 / 27)  # The volume of the 4 by 4 correlation matrices.
     )
-    assert float(jax.jit(gappy._prior.log_prob, static_argnums=1)(params, layout)) == pytest.approx(expected)
+    assert float(jax.jit(gappy.spec.prior.log_prob, static_argnums=1)(params, layout)) == pytest.approx(
+        expected
+    )
 
 
 def test_estimates_are_peaks(small):
@@ -231,7 +234,7 @@ def test_daily_yields_split_without_a_refit(small_fit):
 
 
 def test_a_conflict_with_the_prior_is_reported(small):
-    assert not small._remarks(small.prior_draws())
+    assert not small.spec.remarks(small.prior_draws())
     fit = dtsm.fit(small.replace(kappa_prior=dtsm.StudentT(0.5, 0.001, df=3)), draws=1000, progress=False)
     assert "outer 0.1% for kappa" in " ".join(str(fit.summary()).split())
 
@@ -250,8 +253,7 @@ def test_the_prior_expects_an_upward_curve_around_the_mean_short_rate(small):
 def test_predictive_densities_add_up_to_a_ratio_of_evidences(small, small_fit):
     table = dtsm.predictive_densities(small, "1990-08", draws=5000, progress=False)
     assert len(table) == 6
-    known = small.replace()
-    known._centre_on(small._design.layout, 66)
+    known = AFNSSpec(small.panel, small.spec.all_macro, small.spec.design.layout, small.spec.prior, 66)
     with jax.enable_x64(True):
         whole, early = (samplers.sample(known, Settings(4, 5000, None, 1, False), n).facts for n in (72, 66))
     error = np.sqrt(

@@ -120,14 +120,14 @@ def test_likelihood_matches_statsmodels(kind, day):
 
 def test_the_program_and_the_samplers_share_one_density(futures_fit, float64):
     model, gaps = futures_fit.model, []
-    data = model._target.data
+    data = model.spec.target.data
 
     def free(position):
         named = posterior.to_params(position, data.reference)[0]
         return jnp.r_[named["rho"], named["sigma_e"], named["sigma"][np.tril_indices(3)]]
 
     for index in (0, 3000, 6000):
-        draw = {name: values[index] for name, values in futures_fit._params.items()}
+        draw = {name: values[index] for name, values in futures_fit.record.params.items()}
         sites = {name: draw[name] for name in ("rho", "sigma", "sigma_e", "lambda0", "gamma")}
         sites["slab"] = np.where(draw["gamma"], draw["lambda1"].T.ravel(), 0.3)
         theirs = log_density(model.numpyro_model, (), {}, sites)[0]
@@ -305,7 +305,7 @@ def test_the_four_steps_agree_with_the_default_sampler():
     )
     default = fit.model_probabilities()
     for name in ("rho", "sigma", "sigma_e", "lambda0", "lambda1"):
-        assert errors_apart(found.averaged._posterior[name], fit._posterior[name]) < MOST_ERRORS
+        assert errors_apart(found.averaged.sample.posterior[name], fit.sample.posterior[name]) < MOST_ERRORS
     kept = found.table.index[1:]
     assert len(kept) > 1
     share = default.loc[kept, ["probability", "mcse"]] / default.loc[kept, "probability"].sum()

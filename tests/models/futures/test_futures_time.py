@@ -79,8 +79,8 @@ def test_with_63_days_a_quarter_expectations_are_forecasts(known):
     np.testing.assert_allclose(agreed.loadings()["mean"].xs(4, level="contract")[1:], brute_force(221, 63))
     expected = agreed.forward_rates(12, 12 + 1 / 21)["risk_neutral", "mean"].iloc[-1]
     assert agreed.short_rate_forecast([12])["mean"].item() == pytest.approx(expected)
-    assert not agreed.model._remarks({})
-    assert "days_per_quarter=63" in known.model._remarks({})[0]
+    assert not agreed.model.spec.remarks({})
+    assert "days_per_quarter=63" in known.model.spec.remarks({})[0]
 
 
 def test_a_model_that_follows_the_calendar_does_so_in_forecasts_and_changes():

@@ -59,7 +59,7 @@ def dense_log_densities(model, params):
 
 def record(model, params):
     draws = {name: np.asarray(value, dtype=float)[None] for name, value in params.items()}
-    return jax.tree.map(lambda leaf: leaf[0], model._affine_models(draws))
+    return jax.tree.map(lambda leaf: leaf[0], model.spec.affine_models(draws))
 
 
 def prices(params):
@@ -127,7 +127,7 @@ def test_log_likelihood_is_the_dense_gaussian_density(case, panel, quarterly):
     assert model.log_likelihood(params) == pytest.approx(exact.sum(), rel=1e-9)
 
     with jax.enable_x64(True):
-        by_date = jax.jit(Observer(model._moments).log_density)(
+        by_date = jax.jit(Observer(model.spec.moments).log_density)(
             record(model, params), params["sigma_e"], model.panel.to_frame().to_numpy()
         )
     np.testing.assert_allclose(by_date, exact, rtol=1e-8, atol=1e-8)
@@ -204,7 +204,7 @@ FORCED = [1, 0, 0.2, 0.5, 0.9, 1]
 )
 def test_model_priors_by_enumeration(arguments, exact, panel, float64):
     models = np.array(list(itertools.product([False, True], repeat=6)))
-    probabilities = np.exp(jax.vmap(dtsm.JSZ(panel, 2, **arguments)._models.log_prob)(models))
+    probabilities = np.exp(jax.vmap(dtsm.JSZ(panel, 2, **arguments).spec.models.log_prob)(models))
     assert probabilities.sum() == pytest.approx(1, abs=1e-12)
     np.testing.assert_allclose(probabilities, [exact(included) for included in models], rtol=1e-8)
 
@@ -247,7 +247,7 @@ def test_simulated_shocks_and_errors_are_white_noise(weights, model):
 
 
 def test_replicated_yields_follow_the_observed_ones(model, float64):
-    yields, replicate = model.panel.to_frame().to_numpy(), jax.jit(Observer(model._moments).replicate)
+    yields, replicate = model.panel.to_frame().to_numpy(), jax.jit(Observer(model.spec.moments).replicate)
     copy = np.asarray(replicate(jax.random.key(0), record(model, PARAMS), PARAMS["sigma_e"], yields))
     assert is_standard_normal(standardised(model, PARAMS, yields[:-1], copy[1:]))
 

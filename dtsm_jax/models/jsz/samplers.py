@@ -1,0 +1,29 @@
+"""The samplers of JSZ, by name."""
+
+import functools
+
+from dtsm_jax.inference.chains import Run, Sampler, Settings
+from dtsm_jax.models.jsz import auto
+from dtsm_jax.models.jsz.spec import JSZSpec
+
+
+def samplers(spec: JSZSpec) -> dict[str, Sampler]:
+    """Return the default, and the block samplers of Bauer (2016)."""
+
+    def in_blocks(method: str) -> Sampler:
+        needs_g = "The spike of 'ssvs' is narrower than its slab only if g exceeds 1. Use 'auto' or 'gvs'."
+        return Sampler(
+            functools.partial(_sample_in_blocks, spec, method),
+            needs="fixed" if method == "gibbs" else "selected",
+            has_walks=True,
+            refusal=needs_g * (method == "ssvs" and spec.choices.g <= 1),
+        )
+
+    blocks = {method: in_blocks(method) for method in ("gibbs", "gvs", "ssvs", "rjmcmc")}
+    return {"auto": Sampler(functools.partial(auto.sample, spec)), **blocks}
+
+
+def _sample_in_blocks(spec: JSZSpec, method: str, settings: Settings) -> Run:
+    from dtsm_jax.models.jsz import blocks  # BlackJAX takes a second to import.
+
+    return blocks.sample(spec, settings, method, settings.proposals == "random_walk")
