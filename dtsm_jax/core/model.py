@@ -49,6 +49,8 @@ class Model(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         cls.name = registry.register(cls)
+        if "prior" in vars(cls):
+            cls.prior = _recording(vars(cls)["prior"])  # type: ignore[method-assign]
 
     def __init__(
         self, panel: YieldPanel | pd.DataFrame, maturities: Iterable[Maturity] | None = None
@@ -58,7 +60,7 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def prior(self) -> dict[str, Array]:
-        """Draw the parameters with `numpyro.sample`, and return them by name."""
+        """Draw the parameters with `numpyro.sample`, and return them by name. Each becomes a site."""
 
     @abc.abstractmethod
     def affine_model(self, params: Mapping[str, Array]) -> AffineModel:
@@ -199,11 +201,21 @@ def _count_factors(model: Model) -> int:
     return len(names)
 
 
-def _program(model: Model) -> None:
-    from dtsm_jax.core.distributions import recorded
+def _recording(prior: Callable[[Model], dict[str, Array]]) -> Callable[[Model], dict[str, Array]]:
+    """Have a prior record what it derives as sites. When one prior calls another, the outermost does."""
 
+    @functools.wraps(prior)
+    def outermost(model: Model) -> dict[str, Array]:
+        from dtsm_jax.core.distributions import recorded
+
+        return recorded(lambda: prior(model)) if type(model).prior is outermost else prior(model)
+
+    return outermost
+
+
+def _program(model: Model) -> None:
     require_float64()
-    model.observe(recorded(model.prior))
+    model.observe(model.prior())
 
 
 def _sample_program(model: Model, method: str, settings: Settings) -> Run:

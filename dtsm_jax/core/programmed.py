@@ -15,7 +15,7 @@ from dtsm_jax.affine.bonds import AffineModel, yield_loadings
 from dtsm_jax.affine.dynamics import VAR, is_stationary
 from dtsm_jax.affine.kalman import Gaussian, StateSpace, stationary_state
 from dtsm_jax.core import samples
-from dtsm_jax.core.distributions import cut_prior, observe_series, recorded
+from dtsm_jax.core.distributions import cut_prior, observe_series
 from dtsm_jax.core.latent import PATH_BATCH, Latent
 from dtsm_jax.core.spec import MaximumLikelihood, Params, plain_params
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, YieldPanel
@@ -146,7 +146,7 @@ class Programmed(Latent):
     @cached_property
     @in_float64
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        params = programs.run_at_probe(lambda: recorded(self._model.prior))[0]
+        params = programs.run_at_probe(self._model.prior)[0]
         if np.shape(params.get("sigma_e", [[]])) not in ((), (len(self.panel.maturities),)):
             raise InputError(
                 f"{self._model.name}.prior must return sigma_e, the standard deviation of the errors: "
