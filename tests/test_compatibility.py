@@ -8,13 +8,17 @@ import ast
 import dataclasses
 import inspect
 import json
+import shutil
 import types
 from pathlib import Path
 
 import pytest
 
 import dtsm_jax as dtsm
+from dtsm_jax.batch import jobs
 from dtsm_jax.cli import app
+from dtsm_jax.estimation.shelf import own_seed, storage_key
+from dtsm_jax.inference.chains import Settings
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -112,6 +116,30 @@ def test_stored_results_load_and_give_what_they_gave(path):
     lower, upper = then["premium"]
     assert lower < result.term_premium(36)["mean"].iloc[-1] < upper
     assert result.idata["posterior"].sizes["draw"] == 10
+
+
+def test_a_released_checkpoint_is_resumed_without_fitting(tmp_path, monkeypatch):
+    shutil.copytree(RELEASED / "0.1.0" / "checkpoint", folder := tmp_path / "checkpoint")
+    monkeypatch.setattr(jobs, "fit_quietly", None)
+    panel = dtsm.read_yields(dtsm.datasets.mcculloch_kwon(), [3, 12, 36, 60], "1986")
+    given = {
+        "weights": [[0.5] * 4],
+        "prior_variances": [0.1, 0.001],
+        "sigma_e_prior": dtsm.InverseGamma(2, 0.01),
+    }
+    with pytest.warns(dtsm.ConvergenceWarning):
+        fits = dtsm.fit_many([dtsm.JSZ(panel, 1, **given)], checkpoint=folder, draws=10, chains=1)
+    assert fits[0].term_premium(60)["mean"].iloc[-1] == pytest.approx(0.807721, abs=1e-6)
+    assert fits[0].model.replace().prior_variances.tolist() == given["prior_variances"]
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [("jsz", "9c22bc4339e9f008ed87"), ("afns", "b8b1b737fdb6cc158976"), ("futures", "fe24081853ae456e13a6")],
+)
+def test_checkpoints_keep_the_names_that_the_first_release_gave_them(name, key):
+    model = dtsm.load(RELEASED / "0.1.0" / f"{name}.nc").model
+    assert storage_key(model, "auto", Settings(4, 5000, None, own_seed(model, 0), False)) == key
 
 
 if __name__ == "__main__":
