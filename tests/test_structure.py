@@ -13,7 +13,7 @@ PACKAGE = Path(dtsm.__file__).parent
 SOURCES = {
     path.relative_to(PACKAGE).as_posix(): path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")
 }
-OF_OTHER_LIBRARIES = {"_replace", "_asdict", "_fields", "_initializer", "_initargs"}
+OF_OTHER_LIBRARIES = {"_replace", "_asdict", "_fields", "_initializer", "_initargs", "_exit"}
 
 
 def foreign_private_names(source):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.data.panel import YieldPanel, format_span
 from dtsm_jax.support.checks import one_of, whole_number
 from dtsm_jax.support.errors import InputError
 
@@ -29,22 +29,23 @@ class FuturesPanel(YieldPanel):
             is for the quarter that is running. "forward" marks rates at constant horizons, which never roll.
     """
 
+    _column_name = "contract"
+
     def __init__(
         self, frame: pd.DataFrame, kind: str = "eurodollar", source: str = "", notes: Iterable[str] = ()
     ) -> None:
         super().__init__(frame, "daily", source, notes)
-        self._frame.columns.name = "contract"
         self.kind = one_of("kind", kind, KINDS)
 
     @property
     def contracts(self) -> list[int]:
         """The contracts' places in the strip, nearest first."""
-        return self._frame.columns.tolist()
+        return [int(contract) for contract in self.maturities]
 
     def to_frame(self) -> pd.DataFrame:
         """Return a copy of the rates, with dates down and contracts across."""
-        frame = self._frame.copy()
-        frame.attrs["kind"] = self.kind
+        frame = super().to_frame()
+        frame.attrs = {"kind": self.kind}
         return frame
 
     def select(self, contracts: Any) -> "FuturesPanel":
@@ -52,12 +53,12 @@ class FuturesPanel(YieldPanel):
         chosen = contract_numbers(contracts)
         if not chosen or not set(chosen) <= set(self.contracts):
             raise InputError(f"Choose contracts from {self.contracts}, not {chosen}.")
-        return self.with_frame(self._frame[chosen])
+        return self.with_frame(self.to_frame()[chosen])
 
     def describe(self) -> str:
         """Return the dates and contracts in one line."""
         strip = f"{len(self.contracts)} {self.kind} contracts, {self.contracts[0]} to {self.contracts[-1]}"
-        return f"{len(self)} trading days, {self._span(self.dates)}; {strip}"
+        return f"{len(self)} trading days, {format_span(self.dates, self.frequency)}; {strip}"
 
     def periods(self) -> pd.DatetimeIndex:
         """Return the dates, with the weekdays of any gap of over a week. A shorter gap may be a holiday."""

@@ -38,6 +38,8 @@ class YieldPanel:
         is_unfinished: Whether the data stop before the end of the last period.
     """
 
+    _column_name = "maturity"
+
     def __init__(
         self,
         frame: pd.DataFrame,
@@ -53,7 +55,7 @@ class YieldPanel:
         self._frame = pd.DataFrame(
             np.array(frame, dtype=float),
             index=pd.DatetimeIndex(period_ends(dates, frequency), name="date", freq=None),
-            columns=pd.Index([tidy(months) for months in frame.columns], name="maturity"),
+            columns=pd.Index([tidy(months) for months in frame.columns], name=self._column_name),
         )
         self.source = source
         self.notes = marked(notes, doubts)
@@ -188,7 +190,7 @@ class YieldPanel:
         return format_date(date, self.frequency)
 
     def _span(self, dates: pd.DatetimeIndex) -> str:
-        return " to ".join(dict.fromkeys([self._date(dates[0]), self._date(dates[-1])]))
+        return format_span(dates, self.frequency)
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -209,6 +211,11 @@ def period_ends(dates: pd.DatetimeIndex, frequency: str) -> pd.DatetimeIndex:
 def format_date(date: pd.Timestamp, frequency: str) -> str:
     """Return 1990-01-31, 1990-01 or 1990Q1."""
     return str(date.to_period(PERIOD_CODES.get(frequency, "D")))
+
+
+def format_span(dates: pd.DatetimeIndex, frequency: str) -> str:
+    """Return the first and the last of some dates, or the only one."""
+    return " to ".join(dict.fromkeys(format_date(date, frequency) for date in dates[[0, -1]]))
 
 
 def require_maturities(wanted: Sequence[float], available: Sequence[float]) -> None:

@@ -92,4 +92,8 @@ def _to_plain(value: object) -> object:
 def _from_plain(value: object) -> object:
     if isinstance(value, list):
         return [_from_plain(each) for each in value]
-    return prior_from_plain(value) if isinstance(value, dict) and value.get("family") in _FAMILIES else value
+    if not isinstance(value, dict):
+        return value
+    if value.get("family") in _FAMILIES:
+        return prior_from_plain(value)
+    return {name: _from_plain(each) for name, each in value.items()}

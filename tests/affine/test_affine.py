@@ -18,10 +18,10 @@ from dtsm_jax.affine import (
     is_stationary,
     jsz_pricing,
     simulate_path,
-    small,
     yield_loadings,
 )
 from dtsm_jax.affine.jsz import jsz_geometry, jsz_intercepts
+from dtsm_jax.support import small
 
 pytestmark = pytest.mark.usefixtures("float64")
 

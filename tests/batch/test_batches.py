@@ -65,9 +65,9 @@ def test_a_jobs_draws_depend_on_the_job_alone(models, unbroken):
 
 
 def test_windows_of_any_length_share_one_compilation(models, unbroken):
-    before = collapsed_target(models[0]).compiled._cache_size()
+    before = collapsed_target(models[0].spec).compiled._cache_size()
     dtsm.fit_many([models[0].replace(panel=dtsm.read_yields(models[0].panel, start="1960"))], **OPTIONS)
-    assert collapsed_target(models[0]).compiled._cache_size() == before
+    assert collapsed_target(models[0].spec).compiled._cache_size() == before
 
 
 @pytest.mark.slow
@@ -205,7 +205,7 @@ def test_processes_serve_later_batches_outlive_a_death_and_end_with_ctrl_c(model
 
 PARENT = """
 import os, sys, time
-from dtsm_jax.workflows import processes
+from dtsm_jax.batch import processes
 
 def start_working(parent_id=sys.argv[1]):
     if parent_id == "constant":  # As on Windows.

@@ -260,11 +260,9 @@ def test_a_wider_prior_frees_fewer_prices(model):
 
 
 def test_a_model_says_which_arguments_are_varied(model, fit):
-    class Wider(dtsm.JSZ):
-        def _varied_arguments(self):
-            return {"g": [100], "model_prior": [dtsm.Bernoulli(0.1)]}
-
-    table = dtsm.prior_sensitivity(Wider(model.panel), draws=2000, progress=False)
+    wider = model.replace()
+    wider.spec.varied_arguments = lambda: {"g": [100], "model_prior": [dtsm.Bernoulli(0.1)]}
+    table = dtsm.prior_sensitivity(wider, draws=2000, progress=False)
     assert table.index.get_level_values("argument").tolist() == ["g", "model_prior", ""]
     assert table["mean_free"].iloc[0] == pytest.approx(fit.inclusion_probabilities().sum())
     assert table["mean_free"].iloc[1] < table["mean_free"].iloc[0]

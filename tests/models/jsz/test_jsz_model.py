@@ -12,7 +12,6 @@ from statsmodels.tsa.api import VAR
 
 import dtsm_jax as dtsm
 from dtsm_jax.affine import yield_loadings
-from dtsm_jax.models.jsz.observations import Observer
 from tests.support import MOST_ERRORS, reference, reference_model
 
 PARAMS = {
@@ -127,7 +126,7 @@ def test_log_likelihood_is_the_dense_gaussian_density(case, panel, quarterly):
     assert model.log_likelihood(params) == pytest.approx(exact.sum(), rel=1e-9)
 
     with jax.enable_x64(True):
-        by_date = jax.jit(Observer(model.spec.moments).log_density)(
+        by_date = jax.jit(model.spec.observer.log_density)(
             record(model, params), params["sigma_e"], model.panel.to_frame().to_numpy()
         )
     np.testing.assert_allclose(by_date, exact, rtol=1e-8, atol=1e-8)
@@ -247,7 +246,7 @@ def test_simulated_shocks_and_errors_are_white_noise(weights, model):
 
 
 def test_replicated_yields_follow_the_observed_ones(model, float64):
-    yields, replicate = model.panel.to_frame().to_numpy(), jax.jit(Observer(model.spec.moments).replicate)
+    yields, replicate = model.panel.to_frame().to_numpy(), jax.jit(model.spec.observer.replicate)
     copy = np.asarray(replicate(jax.random.key(0), record(model, PARAMS), PARAMS["sigma_e"], yields))
     assert is_standard_normal(standardised(model, PARAMS, yields[:-1], copy[1:]))
 
