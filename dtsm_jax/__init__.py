@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from dtsm_jax.data.read_futures import forward_strip as forward_strip
     from dtsm_jax.data.read_futures import read_futures as read_futures
     from dtsm_jax.data.series import read_series as read_series
+    from dtsm_jax.data.surveys import read_surveys as read_surveys
     from dtsm_jax.estimation.fitting import fit as fit
     from dtsm_jax.estimation.learning import sequential as sequential
     from dtsm_jax.estimation.likelihood import maximum_likelihood as maximum_likelihood
@@ -101,6 +102,7 @@ _HOMES = {
     "prior_sensitivity": "studies.sensitivity",
     "read_futures": "data.read_futures",
     "read_series": "data.series",
+    "read_surveys": "data.surveys",
     "read_yields": "data.read",
     "report": "plots.outputs",
     "select_models": "models.futures.four_steps",

@@ -31,3 +31,9 @@ FRED = Host(
     "DTSM_FRED_URL",
     agent=None,  # It is reported to leave a request with an unfamiliar one waiting until it times out.
 )
+PHILADELPHIA = Host(
+    "https://www.philadelphiafed.org/-/media/frbp/assets/surveys-and-data/"
+    "survey-of-professional-forecasters/data-files/files/",
+    "DTSM_SPF_URL",
+    agent=f"dtsm_jax/{__version__}",
+)
