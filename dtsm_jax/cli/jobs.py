@@ -77,7 +77,7 @@ def build(job: Job, folder: Path) -> Any:
     def located(name: str) -> str:
         return (
             name
-            if name in FETCHERS and not (folder / name).exists()
+            if name in (*FETCHERS, "spf") and not (folder / name).exists()
             else str(folder / Path(name).expanduser())
         )
 
@@ -85,7 +85,7 @@ def build(job: Job, folder: Path) -> Any:
         key: value for key, value in job.items() if key.endswith("_prior") and not isinstance(value, str)
     }
     job = {key: value for key, value in job.items() if key not in priors} | (
-        {"macro": located(job["macro"])} if "macro" in job else {}
+        {key: located(job[key]) for flags in FLAGS.values() for key in flags.files if key in job}
     )
     data, options = (
         {field.name: job[field.name] for field in dataclasses.fields(kind) if field.name in job}

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from dtsm_jax.cli.options import DefaultModelOptions, ModelOptions, load_model
+from dtsm_jax.cli.options import DefaultModelOptions, ModelOptions, load_model, model_flags
 from dtsm_jax.core.flags import DataOptions, ReaderOptions, numbers
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.files import require_folder
@@ -29,7 +29,7 @@ def update(
         state: The saved state.
         source: Files or folders of yields, or gsw or fred to download them.
         train_end: If there is no state yet, start one with this last training date. The model's flags,
-            particles, spike and seed count only then.
+            particles, spike and seed count only then, but --surveys also brings a state's surveys up to date.
         particles: The number of particles.
         spike: point or ssvs.
         seed: The same seed gives the same particles.
@@ -49,7 +49,10 @@ def update(
             raise InputError(f"{state} is a fit. Start a sequential state in a new file, with --train-end.")
         if not source:
             raise InputError("Name the source of the new yields.")
-        newer, last = _updated(older, list(source), data, progress), older.model.panel.dates[-1]
+        later = model_flags(model).later_data(data)
+        if older.model.arguments().get("surveys") is not None and not later:
+            print("dtsm: warning: without --surveys, the state learns from no new survey.", file=sys.stderr)
+        newer, last = _updated(older, list(source), data, progress, later), older.model.panel.dates[-1]
         if newer is older:
             print(f"No new date after {last:%Y-%m}. {state} is unchanged.")
             return
@@ -64,7 +67,9 @@ def update(
     )
 
 
-def _updated(state: Any, sources: list[str], data: DataOptions, progress: bool) -> Any:
+def _updated(
+    state: Any, sources: list[str], data: DataOptions, progress: bool, later: dict[str, object]
+) -> Any:
     from dtsm_jax.data.maturities import describe, to_months_list
     from dtsm_jax.data.periods import window
 
@@ -77,7 +82,9 @@ def _updated(state: Any, sources: list[str], data: DataOptions, progress: bool) 
     ).read(sources)
     is_wanted = window(data.start, None).holds(panel.dates.to_numpy(), frequency)
     newer = (
-        state.update(panel.with_frame(panel.to_frame()[is_wanted]), progress) if is_wanted.any() else state
+        state.update(panel.with_frame(panel.to_frame()[is_wanted]), progress, **later)
+        if is_wanted.any()
+        else state
     )
     if is_wanted.any() and panel.dates[-1] > newer.model.panel.dates[-1]:
         print(f"Left {panel.dates[-1]:%Y-%m} for later, because it is unfinished or incomplete.")

@@ -56,7 +56,13 @@ def load_model(options: ModelOptions | DefaultModelOptions, sources: list[str], 
         for field in dataclasses.fields(group):
             if not applies(field.name, key) and getattr(group, field.name) != field.default:
                 raise InputError(f"--{field.name.replace('_', '-')} does not apply to --model {key}.")
-    return FLAGS[key](**{name: getattr(options, name) for name in _fields(FLAGS[key])}).load(sources, data)
+    return model_flags(options).load(sources, data)
+
+
+def model_flags(options: ModelOptions | DefaultModelOptions) -> ModelFlags:
+    """Return the flags of the chosen model alone."""
+    flags = FLAGS[getattr(options, "model", DEFAULT_MODEL)]
+    return flags(**{name: getattr(options, name) for name in _fields(flags)})
 
 
 def _fields(flags: type[ModelFlags]) -> list[str]:

@@ -95,12 +95,18 @@ class ModelFlags(abc.ABC):
     """Those of `DataOptions` that it takes, beyond the ones for all models."""
     priors: ClassVar[tuple[str, ...]] = ()
     """Its arguments that a batch file may set, and that have no flag."""
+    files: ClassVar[tuple[str, ...]] = ()
+    """Its flags that name a file, which a batch finds beside its own."""
     samplers: ClassVar[tuple[str, ...]] = ()
     """The names of its samplers, beyond those of every model."""
 
     @abc.abstractmethod
     def load(self, sources: list[str], data: DataOptions) -> "Model":
         """Return the model with its data."""
+
+    def later_data(self, data: DataOptions) -> dict[str, object]:
+        """Return what else than yields a sequential state learns from, as arguments of its `update`."""
+        return {}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

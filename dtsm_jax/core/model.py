@@ -168,9 +168,9 @@ def learner_of(model: Model, spike: str) -> Learner | None:
     return None if _is_newer(model, ("prior", "observe"), "learner") else model.learner(spike)
 
 
-def with_constants(model: Model, panel: YieldPanel) -> Model:
+def with_constants(model: Model, **data: object) -> Model:
     """Return the model on other data, with whatever it estimated from its own held fixed."""
-    return model.replace(panel=panel, **{name: each.data for name, each in model.spec.constants().items()})
+    return model.replace(**data, **{name: each.data for name, each in model.spec.constants().items()})
 
 
 def fingerprint(model: Model) -> list[float]:

@@ -112,9 +112,9 @@ class Spec(abc.ABC):
         ends = np.array(self.panel.maturities)
         return Instruments(pd.Index(self.panel.maturities, name="maturity"), 0 * ends, ends)
 
-    def used_data(self) -> dict[str, pd.DataFrame]:
-        """Return the part of each argument that the posterior depends on, where that is not all of it."""
-        return {"panel": self.panel.to_frame()}
+    def identity(self, arguments: dict[str, object]) -> dict[str, object]:
+        """Return the model's arguments without anything that its posterior does not depend on."""
+        return arguments | {"panel": self.panel.to_frame()}
 
     def constants(self) -> dict[str, xr.DataArray]:
         """Return what was estimated in building the model, under the names of the arguments that fix it."""
@@ -130,6 +130,14 @@ class Spec(abc.ABC):
     def remarks(self, draws: Params) -> list[str]:
         """Return warnings about the model that its posterior gives rise to."""
         return []
+
+    def alarms(self, draws: Params) -> list[str]:
+        """Return those that should also be raised as soon as the model is fitted."""
+        return []
+
+    def narrowing(self) -> str:
+        """Return what would narrow a term premium's band."""
+        return "A longer sample or tighter priors would narrow it, and so would dtsm.JSZ with surveys."
 
     def analyses(self) -> dict[str, Callable[..., pd.DataFrame]]:
         """Return the analyses that suit this model alone, by name. Each takes a `Record` first."""

@@ -9,6 +9,8 @@ from dtsm_jax.support.errors import InputError
 
 _REVISION = 1e-5
 
+_SURVEY_ROUNDING = 0.005
+
 
 def appended(past: YieldPanel, newer: YieldPanel) -> YieldPanel:
     """Return the past with the complete, finished rows of `newer` that follow it."""
@@ -50,3 +52,23 @@ def appended(past: YieldPanel, newer: YieldPanel) -> YieldPanel:
 
 def _is_lasting(note: str) -> bool:
     return not note.startswith(("The last ", "Downloaded "))
+
+
+def appended_surveys(old: pd.DataFrame, new: pd.DataFrame, last_date: pd.Timestamp) -> pd.DataFrame:
+    """Return the rows that were known by a date, and then the others, as available no sooner than that."""
+
+    def by_key(rows: pd.DataFrame) -> pd.DataFrame:
+        available = rows["available"].fillna(rows["date"]) if "available" in rows else rows["date"]
+        return rows.assign(available=available).set_index(["date", "maturity", "first", "last"])
+
+    old, new = by_key(old), by_key(new)
+    known = old[old["available"] <= last_date]
+    changes = (new["value"].reindex(known.index) - known["value"]).abs()
+    for date, *_ in changes.index[changes > _SURVEY_ROUNDING]:
+        raise InputError(
+            f"The surveys revise a row for {date:%Y-%m-%d} that the state has already seen. Pass only the "
+            "new rows, or start a new state."
+        )
+    later = pd.concat([new, old[~old.index.isin(new.index)]]).drop(known.index)
+    later["available"] = later["available"].clip(lower=last_date + pd.Timedelta(days=1))
+    return pd.concat([known, later]).sort_index().reset_index()

@@ -132,7 +132,9 @@ def checked_sampler(name: str, model: Model, proposals: str = "tailored") -> Sam
 
 
 def warn_unless_converged(result: Fit) -> Fit:
-    """Return a fit, with a warning to the user if its draws may not represent the posterior."""
+    """Return a fit, with a warning to the user if its draws may not represent the posterior or the data."""
+    for alarm in result.model.spec.alarms(result.record.params):
+        warnings.warn(alarm, stacklevel=3)
     if not result.converged:
         warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=3)
     return result

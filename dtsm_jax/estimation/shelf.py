@@ -44,7 +44,7 @@ def _digest(model: Model, others: dict[str, Any]) -> str:
         repr((model.name, model.panel.frequency, getattr(model.panel, "kind", ""))).encode()
     )
     code = {"code": numbers} if (numbers := fingerprint(model)) else {}
-    for name, value in sorted((model.arguments() | model.spec.used_data() | code | others).items()):
+    for name, value in sorted((model.spec.identity(model.arguments()) | code | others).items()):
         if isinstance(value, pd.Series | pd.DataFrame) and not _is_dated_table(value):
             value = value.to_csv(float_format="%.17g")
         if isinstance(value, pd.DataFrame):

@@ -80,7 +80,7 @@ class Weigher:
         rng = np.random.default_rng([self.seed, number, 1])  # Several times quicker than JAX's on a CPU.
         like = blend.proposals[0]
         normal = rng.standard_normal((BATCH, len(like.centre) + len(like.rest_root)))
-        noise = rng.standard_normal((BATCH, len(like.is_open)))
+        noise = rng.standard_normal((BATCH, self.target.noise_size))
         with jax.default_device(self._device):
             proposed = blend.propose(normal, rng.random((BATCH, n_uniforms(like))), rng)
             arguments = proposed.position, proposed.included, noise, proposed.log_density

@@ -35,6 +35,13 @@ class Target(NamedTuple):
     """How many rows of a batch a CPU takes at a time. Fewer may keep the work within its cache."""
     scatter: Scatter | None = None
     """Gives other starts for the search, if the posterior may have several modes."""
+    n_noise: int | None = None
+    """How many standard normals `density` takes, if not one for each indicator."""
+
+    @property
+    def noise_size(self) -> int:
+        """The length of one point's noise."""
+        return len(self.models.is_open) if self.n_noise is None else self.n_noise
 
     def peaks(self, included: np.ndarray, rng: np.random.Generator, tolerance: float) -> Found:
         """Return the highest peaks of one model's smooth density."""
@@ -54,10 +61,15 @@ class Target(NamedTuple):
         """
         count = max(len(np.atleast_2d(positions)), len(np.atleast_2d(included)))
         rows = tuple(np.broadcast_to(array, (count, array.shape[-1])) for array in (positions, included))
-        noise, offset = np.zeros((BATCH, included.shape[-1])), np.zeros(BATCH)
+        noise, offset = np.zeros((BATCH, self.noise_size)), np.zeros(BATCH)
         return in_batches(
             lambda batch: call(self.compiled, self.data, *batch, noise, offset)[::2], rows, BATCH
         )
+
+    def weigh(self, positions: np.ndarray, included: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Return the whole log density and the draws, at given noise."""
+        rows = positions, included, noise, np.zeros(len(noise))
+        return in_batches(lambda batch: call(self.compiled, self.data, *batch)[1:], rows, BATCH)
 
 
 @functools.cache

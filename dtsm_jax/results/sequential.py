@@ -12,9 +12,10 @@ from dtsm_jax.analysis.bands import BAND, weighted_band
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.core.learning import Cloud, Learner
 from dtsm_jax.core.model import Model, learner_of, with_constants
-from dtsm_jax.data.appending import appended
+from dtsm_jax.data.appending import appended, appended_surveys
 from dtsm_jax.data.maturities import Maturity, describe, is_several, to_months_list
 from dtsm_jax.data.panel import YieldPanel, format_date
+from dtsm_jax.data.surveys import read_surveys
 from dtsm_jax.inference import ibis
 from dtsm_jax.inference.chains import progress_bar
 from dtsm_jax.inference.weights import Evidence
@@ -81,12 +82,21 @@ class Sequential:
         table = self._bands("term_premium", months)
         return table if maturity is not None and is_several(maturity) else table[months[0]]
 
-    def update(self, panel: YieldPanel | pd.DataFrame, progress: bool = True) -> "Sequential":
+    def update(
+        self, panel: YieldPanel | pd.DataFrame, progress: bool = True, *, surveys: object = None
+    ) -> "Sequential":
         """Return the state after the panel's new dates, or this state if there are none.
 
         The panel may repeat the past, but must not revise it. An unfinished last period is left for later.
+        `surveys` may repeat it too. A new row counts from its `available` date, or else from the next date.
         """
-        return self._learn(appended(self.model.panel, self.model.spec.as_panel(panel)), progress)
+        longer = appended(self.model.panel, self.model.spec.as_panel(panel))
+        if surveys is None:
+            return self._learn(longer, progress)
+        if (known := self.model.arguments().get("surveys")) is None:
+            raise InputError("This state was started without surveys. Start a new one to use them.")
+        rows = appended_surveys(known, read_surveys(surveys), self.model.panel.dates[-1])
+        return self._learn(longer, progress, surveys=rows)
 
     def to_fit(self) -> Fit:
         """Return the latest posterior as a `Fit`: the particles resampled, moved and cut into four chains."""
@@ -119,11 +129,13 @@ class Sequential:
         last = format_date(self.model.panel.dates[-1], self.model.panel.frequency)
         return f"<Sequential {self.model.describe()}; {self.settings['particles']:,} particles, up to {last}>"
 
-    def _learn(self, panel: YieldPanel, progress: bool, watch: Watcher | None = None) -> "Sequential":
+    def _learn(
+        self, panel: YieldPanel, progress: bool, watch: Watcher | None = None, **later: object
+    ) -> "Sequential":
         """Return the state after the further rows of a panel that continues the model's."""
         if len(panel) == len(self.model.panel):
             return self
-        model = with_constants(self.model, panel)
+        model = with_constants(self.model, panel=panel, **later)
         learner, particles, rows = (
             _learner(model, self.settings),
             self._particles,
@@ -150,7 +162,7 @@ def learn(
     trained: Model, panel: YieldPanel, settings: RunSettings, progress: bool, watch: Watcher | None
 ) -> Sequential:
     """Return the state after a training window, and then the further rows of a panel that continues it."""
-    model = with_constants(trained, trained.panel)
+    model = with_constants(trained, panel=trained.panel)
     learner = _learner(model, settings)
     with one_blas_thread():
         particles, evidence = learner.start(settings["particles"], settings["seed"], progress)

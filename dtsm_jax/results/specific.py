@@ -9,7 +9,7 @@ from dtsm_jax.results.record import Analyses
 from dtsm_jax.support.checks import band_probability, valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
 
-NEEDS = {"futures_predictability": "a model from dtsm.FuturesAFNS"}
+NEEDS = {"futures_predictability": "a model from dtsm.FuturesAFNS", "survey_errors": "a model with surveys"}
 """What each of these analyses takes."""
 
 
@@ -32,6 +32,13 @@ class Specific(Analyses):
         chosen = list(contracts) if isinstance(contracts, Iterable) else [contracts]
         count, rng = whole_number("n_simulations", n_simulations, 1), np.random.default_rng(valid_seed(seed))
         return self._own("futures_predictability", chosen, band_probability(prob), count, rng)
+
+    def survey_errors(self, prob: float = 0.95) -> pd.DataFrame:
+        """Return the survey rows that were used, with the `model`'s value and the `error`: `value` less it.
+
+        `lower` and `upper` are the band of the model's value, without the survey's own `sd`.
+        """
+        return self._own("survey_errors", band_probability(prob))
 
     def _own(self, name: str, *arguments: object) -> pd.DataFrame:
         if name not in (own := self.model.spec.analyses()):

@@ -36,7 +36,8 @@ def summarise(fit: Posterior, prob: float) -> Summary:
 
 def remarks(fit: Posterior) -> list[Block]:
     """Return what a reader must know first, such as a doubt about the data or several modes."""
-    found, facts = [*fit.model.panel.doubts, *fit.model.spec.remarks(fit.record.params)], fit.sample.facts
+    spec, params = fit.model.spec, fit.record.params
+    found, facts = [*fit.model.panel.doubts, *spec.alarms(params), *spec.remarks(params)], fit.sample.facts
     if facts.get("n_modes", 1) > 1:
         found.append(
             f"The posterior has {facts['n_modes']} modes, of which the largest holds "

@@ -23,8 +23,8 @@ def prior_sensitivity(
 ) -> pd.DataFrame:
     """Fit the model at several values of its prior, and return a table like Table 6 of Bauer (2015).
 
-    The model says what is varied: `g` for JSZ, and `prior_variance` for futures. Pass a list under that name
-    for other values than the usual ones. The other `settings` go to `fit`.
+    The model says what is varied: `g` and `survey_sd` for JSZ, and `prior_variance` for futures. Pass a list
+    under that name for other values than the usual ones. The other `settings` go to `fit`.
 
     Under selection the columns are the `best` model and its `probability`, how many models have
     `at_least_1_percent` and how many were `visited`, the `mean_free` number of risk prices, and the

@@ -14,7 +14,6 @@ from dtsm_jax.analysis import scores
 from dtsm_jax.cli import main
 from dtsm_jax.inference.chains import Settings
 from dtsm_jax.models.jsz import auto
-from dtsm_jax.models.jsz.posterior import build_posterior
 from tests.support import MOST_ERRORS, mean_and_error, reference, shared_path
 
 OPTIONS = {"train_end": "1978-12", "particles": 1000, "progress": False}
@@ -134,7 +133,7 @@ def test_the_ssvs_spike_and_a_filtered_prior(frame, float64):
     run = auto.sample(
         state.model.spec,
         Settings(4, 5000, None, 1, False),
-        build_posterior(state.model.spec.moments, state.model.spec.prior(True)),
+        has_wide_spike=True,
     )
     assert_matches_batch(state, run.draws, run.facts["log_evidence"], run.facts["log_evidence_se"])
     prices = state.to_fit().idata["posterior"]["lambda1"]

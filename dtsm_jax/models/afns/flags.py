@@ -22,6 +22,7 @@ class Flags(ModelFlags):
         "shock_sd_prior",
         "sigma_e_prior",
     )
+    files = ("macro",)
     samplers = ("tarb", "tafb")
 
     macro: str | None = None

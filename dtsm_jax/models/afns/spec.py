@@ -84,8 +84,8 @@ class AFNSSpec(Latent):
             "and try wider ones."
         ] * bool(names)
 
-    def used_data(self) -> dict[str, pd.DataFrame]:
-        return super().used_data() | {"macro": self.all_macro.loc[self.panel.dates]}
+    def identity(self, arguments: dict[str, object]) -> dict[str, object]:
+        return super().identity(arguments) | {"macro": self.all_macro.loc[self.panel.dates]}
 
     def checked_params(self, params: Mapping[str, object]) -> Params:
         return inputs.checked_params(params, self.design.layout, self.labels())

@@ -14,9 +14,11 @@ from dtsm_jax.inference.target import Target
 from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.posterior import Posterior, collapsed_density
 from dtsm_jax.models.jsz.spec import JSZSpec
+from dtsm_jax.models.jsz.surveys import density, estimate
+from dtsm_jax.models.jsz.surveys.term import Term
 
 
-def collapsed_target(spec: JSZSpec, posterior: Posterior | None = None) -> Target:
+def collapsed_target(spec: JSZSpec, has_wide_spike: bool = False) -> Target:
     """Return the collapsed posterior, with the likelihood's peaks as the starts of the search for modes."""
 
     def located(params: Params) -> np.ndarray:
@@ -25,21 +27,26 @@ def collapsed_target(spec: JSZSpec, posterior: Posterior | None = None) -> Targe
         return np.concatenate([roots, shocks, 0 * roots[..., :1]], axis=-1)
 
     best = spec.unrestricted
-    target = target_from(located(best.params), spec, posterior or spec.posterior())
-    return target._replace(scatter=Listed(located(best.rivals)))
+    target = target_from(spec.posterior(has_wide_spike), spec.survey_term, best.params)
+    return target._replace(start=located(best.params), scatter=Listed(located(best.rivals)))
 
 
-def target_from(start: np.ndarray, spec: JSZSpec, posterior: Posterior) -> Target:
-    """Return a collapsed posterior over the model's restrictions."""
-    return Target(collapsed_density, posterior, spec.models, start, len(spec.weights), lanes=256)
+def target_from(posterior: Posterior, surveys: Term | None, typical: Params) -> Target:
+    """Return a collapsed posterior with no start. Any surveys are first linearised near a `typical` draw."""
+    models, size = posterior.prior.models, len(posterior.moments.sigma)
+    target = Target(collapsed_density, posterior, models, np.empty(0), size, lanes=256)
+    if surveys is None:
+        return target
+    data, n_noise = estimate.anchored(posterior, surveys, typical), density.n_noise(len(models.is_open))
+    return target._replace(density=density.density, data=data, n_noise=n_noise, lanes=64)
 
 
-def sample(spec: JSZSpec, settings: Settings, posterior: Posterior | None = None) -> Run:
-    """Run the chains, on the model's own posterior unless another is given."""
+def sample(spec: JSZSpec, settings: Settings, has_wide_spike: bool = False) -> Run:
+    """Run the chains."""
     with preparing(settings.progress):
-        target, rng = collapsed_target(spec, posterior), np.random.default_rng(settings.seed)
+        target, rng = collapsed_target(spec, has_wide_spike), np.random.default_rng(settings.seed)
     chains = independence.sample(target, settings, rng)
-    return chains.run(completed(chains.states.draw, chains.states.proposed.included, target.data, rng))
+    return chains.run(completed(chains.states.draw, chains.states.proposed.included, spec.posterior(), rng))
 
 
 def completed(

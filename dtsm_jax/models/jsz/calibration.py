@@ -62,7 +62,8 @@ def calibration(
 ) -> Calibration:
     """Check a sampler on data simulated from the model's prior, which must be proper.
 
-    W, the prior variances and the first date's factors stay as they are in `model`.
+    W, the prior variances and the first date's factors stay as they are in `model`, and so do the dates and
+    horizons of any surveys.
     """
     require_model(model, JSZ)
     if model.sigma_prior is None or model.sigma_e_prior is None:
@@ -72,8 +73,8 @@ def calibration(
 
     def one_sample(rng: np.random.Generator, settings: Settings) -> pd.Series:
         truth = _from_prior(model, rng)
-        panel = model.simulate(truth, n_dates, int(rng.integers(2**62)), initial=first)
-        fit = fit_quietly(with_constants(model, panel), sampler, settings)
+        data = model.spec.new_data(truth, n_dates, int(rng.integers(2**62)), first)
+        fit = fit_quietly(with_constants(model, **data), sampler, settings)
         spaced = np.linspace(0, chains * draws - 1, min(_RANKED_DRAWS, chains * draws)).astype(int)
         true, *drawn = (
             _quantities(fit.model, params)

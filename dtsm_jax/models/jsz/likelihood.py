@@ -98,6 +98,8 @@ class Section(NamedTuple):
     least_squares: Float[Array, ""]
     q_at_zero: VAR
     q_per_k: Float[Array, " factor"]
+    short_rate_at_zero: ShortRate
+    short_rate_per_k: Float[Array, ""]
     shock_precision: Float[Array, "factor factor"]
     best_log_likelihood: Float[Array, ""]
     """The P-likelihood with every risk price at its least-squares value."""
@@ -106,10 +108,17 @@ class Section(NamedTuple):
         """Return the sum of squared measurement errors."""
         return self.least_squares + self.k_curvature * (k_inf - self.k_best) ** 2
 
+    def pricing(self, k_inf: Array) -> tuple[ShortRate, VAR]:
+        """Return the short rate and the Q dynamics."""
+        rate, q = self.short_rate_at_zero, self.q_at_zero
+        return (
+            ShortRate(rate.intercept + k_inf * self.short_rate_per_k, rate.slope),
+            VAR(q.intercept + k_inf * self.q_per_k, q.transition),
+        )
+
     def price_regression(self, k_inf: Array, moments: Moments) -> tuple[Regression, Float[Array, ""]]:
         """Return the P-likelihood as a regression in λ (Bauer 2016, C.1), and its value at λ = 0."""
-        intercept = self.q_at_zero.intercept + k_inf * self.q_per_k
-        best = moments.coefficients - jnp.column_stack([intercept, self.q_at_zero.transition])
+        best = moments.coefficients - jnp.column_stack(self.pricing(k_inf)[1])
         score = matmul(matmul(self.shock_precision, best), moments.gram)
         regression = Regression(jnp.kron(moments.gram, self.shock_precision), score.T.ravel())
         return regression, self.best_log_likelihood - jnp.sum(score * best) / 2
@@ -152,6 +161,8 @@ def section(
         least_squares=moments.least_squares + from_means + from_slopes,
         q_at_zero=VAR(at_zero.dynamics, geometry.transition),
         q_per_k=per_k.dynamics,
+        short_rate_at_zero=ShortRate(at_zero.short_rate, geometry.inverse[0]),
+        short_rate_per_k=per_k.short_rate,
         shock_precision=matmul(inverse.T, inverse),
         best_log_likelihood=(moments.n_dates - 1) * per_transition,
     )
@@ -203,14 +214,6 @@ def log_likelihood(
 
 def affine_model(params: dict[str, Array], moments: Moments) -> AffineModel:
     """Return the common record of one draw."""
-    geometry = jsz_geometry(params["phi_q"], moments.weights, moments.periods)
-    at_zero, per_k = jsz_intercepts(
-        geometry, params["sigma"], moments.weights, moments.periods, moments.periods_per_year
-    )
-    q = VAR(at_zero.dynamics + params["k_inf"] * per_k.dynamics, geometry.transition)
-    return AffineModel(
-        short_rate=ShortRate(at_zero.short_rate + params["k_inf"] * per_k.short_rate, geometry.inverse[0]),
-        q=q,
-        p=VAR(q.intercept + params["lambda0"], q.transition + params["lambda1"]),
-        sigma=params["sigma"],
-    )
+    short_rate, q = section(params["phi_q"], params["sigma"], moments).pricing(params["k_inf"])
+    p = VAR(q.intercept + params["lambda0"], q.transition + params["lambda1"])
+    return AffineModel(short_rate, q, p, params["sigma"])

@@ -25,6 +25,7 @@ from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.inference.chains import Sampler
 from dtsm_jax.models.jsz import inputs, observations, particles, samplers
 from dtsm_jax.models.jsz.spec import Choices, JSZSpec
+from dtsm_jax.models.jsz.surveys.rows import Rows, without_notes
 from dtsm_jax.support.checks import finite_array, positive_number, valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
 
@@ -49,6 +50,9 @@ class JSZ(Model):
             A DataFrame is matched by its labels.
         prior_variances: The prior variance of each risk price when it is free, in place of the g-prior. A
             Series is matched by the elements' numbers.
+        surveys: Forecasters' expectations: a table from `read_surveys`, or anything that it reads. A row is
+            used if it is dated in the sample and was available by the end of that.
+        survey_sd: The standard deviation of a row's error, in percent, unless the row has its own `sd`.
     """
 
     spec: JSZSpec
@@ -66,6 +70,8 @@ class JSZ(Model):
         sigma_e_prior: InverseGamma | None = None,
         weights: ArrayLike | None = None,
         prior_variances: ArrayLike | None = None,
+        surveys: object = None,
+        survey_sd: float = 0.5,
     ) -> None:
         self.full_panel = samples.as_yields(panel, "JSZ")
         self.n_factors = whole_number("n_factors", n_factors, 1, len(FACTOR_NAMES))
@@ -88,7 +94,15 @@ class JSZ(Model):
         else:
             portfolios = inputs.checked_weights(weights, self.factor_names, self.maturities)
         inputs.require_shocks(yields @ portfolios.T)
-        self.spec = JSZSpec(self.panel, portfolios, choices)
+        self.survey_sd = positive_number("survey_sd", survey_sd)
+        rows = None if surveys is None else Rows(surveys, self.panel, self.survey_sd)
+        self.panel = rows.noted(self.panel) if rows else without_notes(self.panel)
+        self.spec = JSZSpec(self.panel, portfolios, choices, rows)
+
+    @property
+    def surveys(self) -> pd.DataFrame | None:
+        """The survey rows that the model uses, each with its `sd`."""
+        return self.spec.surveys.frame.copy() if self.spec.surveys else None
 
     @property
     def weights(self) -> np.ndarray:
@@ -116,7 +130,7 @@ class JSZ(Model):
         return observations.affine_model(self.spec.observer, dict(params))
 
     def observe(self, params: Mapping[str, Array]) -> None:
-        """Observe the yields in a NumPyro program, given the first date's factors."""
+        """Observe the yields in a NumPyro program, given the first date's factors, and then any surveys."""
         from dtsm_jax.models.jsz import program
 
         program.observe(self.spec, self.affine_model(params), params)
@@ -131,30 +145,38 @@ class JSZ(Model):
             raise InputError("spike='ssvs' needs restrictions='select', and g above 1.")
         return particles.Learner(self.spec, spike == "ssvs")
 
-    def simulate(
+    def simulate(  # type: ignore[override]
         self,
         params: Mapping[str, object],
         n_dates: int = 300,
         seed: int = 0,
         *,
         initial: ArrayLike | None = None,
-    ) -> YieldPanel:
+        with_surveys: bool = False,
+    ) -> YieldPanel | tuple[YieldPanel, pd.DataFrame]:
         """Return yields drawn from the model, at its maturities and from its first date on.
 
         The factors start at `initial`. By default they start from their stationary distribution, or at their
-        first observed values if they have none.
+        first observed values if they have none. `with_surveys` adds the model's rows, with new values.
         """
+        if with_surveys and not self.spec.surveys:
+            raise InputError(
+                "with_surveys needs a model with surveys, whose dates and horizons are simulated."
+            )
         checked = self.spec.checked_params(params), whole_number("n_dates", n_dates, 1), valid_seed(seed)
-        if initial is None:
-            return self.spec.simulated(*checked)
-        first = finite_array("initial", initial, (self.n_factors,), {"factor": self.factor_names})
-        return self.spec.simulated(*checked, first)
+        axes = {"factor": self.factor_names}
+        first = None if initial is None else finite_array("initial", initial, (self.n_factors,), axes)
+        panel = self.spec.simulated(*checked, first)
+        return (panel, self.spec.simulated_surveys(checked[0], panel, seed).frame) if with_surveys else panel
 
     def describe(self) -> str:
         """Return the model in one line."""
         restrictions = risk_prices.describe(self.spec.models, self.is_selecting)
         prior = f"g = {self.g:g}" if self.spec.choices.price_variances is None else "fixed prior variances"
-        return f"JSZ with {self.n_factors} factor{'s' * (self.n_factors > 1)}, {restrictions}, {prior}"
+        surveys = f", surveys with sd {self.survey_sd:g}" * bool(self.spec.surveys)
+        return (
+            f"JSZ with {self.n_factors} factor{'s' * (self.n_factors > 1)}, {restrictions}, {prior}{surveys}"
+        )
 
     def arguments(self) -> dict[str, object]:
         """Return the arguments that would build this model again."""
@@ -172,4 +194,6 @@ class JSZ(Model):
             **{name: getattr(self, name) for name in names},
             "weights": self.weights if self._has_own_weights else None,
             "prior_variances": self.spec.choices.price_variances,
+            "surveys": self.spec.surveys.given if self.spec.surveys else None,
+            "survey_sd": self.survey_sd,
         }

@@ -24,6 +24,7 @@ from dtsm_jax.models.jsz import auto, coordinates, likelihood
 from dtsm_jax.models.jsz.observations import Observer
 from dtsm_jax.models.jsz.posterior import Collapsed, Posterior, build_posterior
 from dtsm_jax.models.jsz.spec import JSZSpec
+from dtsm_jax.models.jsz.surveys.density import Anchored
 from dtsm_jax.support.batching import in_batches, join, take
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
@@ -44,10 +45,11 @@ class Learner:
 
     def __init__(self, spec: JSZSpec, has_wide_spike: bool) -> None:
         self._spec, self._prior, self._yields = spec, spec.prior(has_wide_spike), spec.yields
+        self._has_wide_spike = has_wide_spike
 
     def factors(self, cloud: Cloud, row: int) -> np.ndarray:
         """Return one date's factors, which all particles share."""
-        return self._yields[row : row + 1] @ self._spec.weights.T
+        return self._spec.factors[row : row + 1]
 
     def scalars(self, params: Params) -> Params:
         """Return each scalar parameter by particle, under the names that `Fit.parameters` uses."""
@@ -74,7 +76,7 @@ class Learner:
     def start(self, count: int, seed: int, progress: bool) -> tuple[ibis.Particles, Evidence]:
         """Return particles from the posterior on all of the model's dates, and its log evidence."""
         settings = Settings(4, math.ceil(count * _FIRST_THINNING / 4), None, seed, progress)
-        run = auto.sample(self._spec, settings, build_posterior(self._spec.moments, self._prior))
+        run = auto.sample(self._spec, settings, self._has_wide_spike)
         pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in run.draws.items()}
         drawn = ibis.equally_weighted(self.cloud(take(pooled, _FIRST_THINNING * np.arange(count))))
         particles = self.rejuvenate(drawn, len(self._yields) - 1, np.random.default_rng([seed, 0]))
@@ -125,7 +127,12 @@ class Learner:
             (cloud.model, cloud.yields, cloud.params["sigma_e"]),
             self._yields[row - 1 : row + 1],
         )
-        return in_batches(lambda batch: _densities(self._spec.observer, *batch, two_dates), rows, BATCH)[:, 1]
+        densities = in_batches(lambda batch: _densities(self._spec.observer, *batch, two_dates), rows, BATCH)[
+            :, 1
+        ]
+        if (surveys := self._spec.surveys) and len(arriving := np.flatnonzero(surveys.arrivals == row)):
+            return densities + surveys.log_densities(cloud.model, self._spec.factors, arriving).sum(axis=1)
+        return densities
 
     def _posterior(self, row: int, entered: float) -> Posterior:
         own = self._spec.moments
@@ -146,11 +153,15 @@ class Learner:
 
         The trial is for measuring the evidence of the posterior that the steps target.
         """
-        posterior = self._posterior(row, entered)
-        target = auto.target_from(np.empty(0), self._spec, posterior)
-        weigher, included = Weigher(target, int(rng.integers(2**62))), particles.values.params["gamma"] == 1
-        position, log_density, draw = _locate(weigher, particles.values, included)
-        shares = np.exp(particles.log_weights)
+        posterior, params, shares = (
+            self._posterior(row, entered),
+            particles.values.params,
+            np.exp(particles.log_weights),
+        )
+        surveys = self._spec.surveys and self._spec.surveys.term(self._spec.factors[: row + 1], entered)
+        target = auto.target_from(posterior, surveys, take(params, shares.argmax()))
+        weigher, included = Weigher(target, int(rng.integers(2**62))), params["gamma"] == 1
+        position, log_density, draw = _locate(weigher.target, posterior, particles.values, included, rng)
         tree = warmup.tree_at(weigher, shares @ position)
 
         # A proposal that had seen a particle would overrate its place and release it too readily. That
@@ -193,9 +204,11 @@ def _steps(weigher: Weigher, fitted: proposal.Proposal, start: tuple, rng: np.ra
     return held, np.concatenate(log_weights), is_unmoved.mean() > _MOST_UNMOVED
 
 
-def _locate(weigher: Weigher, cloud: Cloud, included: np.ndarray) -> tuple[np.ndarray, np.ndarray, Collapsed]:
+def _locate(
+    target: Target, posterior: Posterior, cloud: Cloud, included: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, Collapsed]:
     """Return the particles in the sampler's coordinates, their log density, and them as its draws."""
-    params, moments = cloud.params, weigher.target.data.moments
+    params, moments = cloud.params, posterior.moments
     position = np.column_stack(
         [
             coordinates.from_roots(params["phi_q"], 0.0),
@@ -203,12 +216,16 @@ def _locate(weigher: Weigher, cloud: Cloud, included: np.ndarray) -> tuple[np.nd
             np.zeros(len(included)),
         ]
     )
-    at_mode = weigher.target.evaluate(position, included)[1]
+    at_mode = target.evaluate(position, included)[1]
     position[:, -1] = (params["k_inf"] - at_mode.k_inf) / at_mode.k_sd
-    smooth, draw = weigher.target.evaluate(position, included)
+    prices = risk_prices.join_draws(params["lambda0"], params["lambda1"])
+    if isinstance(target.data, Anchored):
+        noise = np.c_[prices, rng.standard_normal((len(prices), target.noise_size - prices.shape[1]))]
+        given = target._replace(data=target.data._replace(is_given=np.True_))
+        return position, *given.weigh(position, included, noise)
 
     # The sampler weighs a draw by the stationary share of λ and its mirror image about the conditional mean.
-    prices = risk_prices.join_draws(params["lambda0"], params["lambda1"])
+    smooth, draw = target.evaluate(position, included)
     mirrored = cloud.model.q.transition + risk_prices.split(2 * draw.prices - prices)[1]
     return (
         position,

@@ -12,7 +12,7 @@ from dtsm_jax.core.priors import ShockPrior
 from dtsm_jax.core.shocks import to_sigma
 from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.models.jsz import coordinates
-from dtsm_jax.models.jsz.likelihood import Moments, profile, section
+from dtsm_jax.models.jsz.likelihood import Moments, Section, profile, section
 
 
 class Prior(NamedTuple):
@@ -23,6 +23,10 @@ class Prior(NamedTuple):
     spike_variance: Float[Any, " element"]
     """The variance of an excluded risk price: zero for a point mass."""
     shocks: ShockPrior
+
+    def variances(self, included: Bool[Array, " element"]) -> Float[Array, " element"]:
+        """Return the prior variance of each risk price in one model."""
+        return jnp.where(included, self.price_variance, self.spike_variance)
 
     def log_prob(self, k_inf: Array, sigma: Array) -> Float[Array, ""]:
         """Return the log prior density of k_inf, φ and the entries of Σ."""
@@ -58,6 +62,44 @@ class Collapsed(NamedTuple):
     """The change in k_inf for each unit of its coordinate."""
 
 
+class Point(NamedTuple):
+    """What follows from the coordinates of φ and Σ."""
+
+    posterior: Posterior
+    phi_q: Float[Array, " factor"]
+    sigma: Float[Array, "factor factor"]
+    log_jacobian: Float[Array, ""]
+    section: Section
+
+    @classmethod
+    def at(cls, posterior: Posterior, position: Float[Array, " dim"]) -> "Point":
+        """Return the point at a position, whose last coordinate is that of k_inf."""
+        moments, size = posterior.moments, len(posterior.moments.sigma)
+        phi_q, root_jacobian = coordinates.to_roots(position[:size])
+        sigma, sigma_jacobian = to_sigma(position[size:-1], moments.sigma)
+        return cls(posterior, phi_q, sigma, root_jacobian + sigma_jacobian, section(phi_q, sigma, moments))
+
+    @property
+    def k_precision(self) -> Float[Array, ""]:
+        """What the cross-section of yields alone tells of k_inf."""
+        error_scale = self.posterior.prior.shocks.error_scale + self.section.least_squares / 2
+        return self.section.k_curvature * self.posterior.error_shape / error_scale
+
+    def completed(
+        self, k_inf: Array, k_sd: Array, p_likelihood: Array, prices: Array, included: Array
+    ) -> tuple[Array, Collapsed]:
+        """Return the log density and the draw, given the P-likelihood with λ integrated out."""
+        posterior, prior = self.posterior, self.posterior.prior
+        error_scale = prior.shocks.error_scale + self.section.sum_of_squares(k_inf) / 2
+        log_density = (
+            (posterior.error_constant - posterior.error_shape * jnp.log(error_scale))
+            + self.section.capped(p_likelihood)
+            + (prior.log_prob(k_inf, self.sigma) + prior.models.log_prob(included))
+            + (self.log_jacobian + jnp.log(k_sd))
+        )
+        return log_density, Collapsed(k_inf, self.phi_q, self.sigma, prices, error_scale, k_sd)
+
+
 def collapsed_density(
     posterior: Posterior,
     position: Float[Array, " dim"],
@@ -70,31 +112,15 @@ def collapsed_density(
     mode, in standard errors. `noise` draws λ from its conditional, along with its mirror image about the
     mean. The share of the two that make Φ stationary estimates the cut, and a stationary one is kept.
     """
-    moments, prior = posterior.moments, posterior.prior
-    size = len(moments.sigma)
-    phi_q, root_jacobian = coordinates.to_roots(position[:size])
-    sigma, sigma_jacobian = to_sigma(position[size:-1], moments.sigma)
-    at = section(phi_q, sigma, moments)
-    variance = jnp.where(included, prior.price_variance, prior.spike_variance)
-    integrated = profile(at, variance, variance > 0, moments)
+    point, variance = Point.at(posterior, position), posterior.prior.variances(included)
+    at = point.section
+    integrated = profile(at, variance, variance > 0, posterior.moments)
+    k_sd = (point.k_precision + integrated.curvature + 1) ** -0.5
+    move = k_sd**2 * (integrated.slope - at.k_best) + k_sd * position[-1]
+    p_likelihood, given = integrated.at(move)
 
-    from_yields = at.k_curvature * posterior.error_shape / (prior.shocks.error_scale + at.least_squares / 2)
-    k_variance = 1 / (from_yields + integrated.curvature + 1)
-    move = k_variance * (integrated.slope - at.k_best) + jnp.sqrt(k_variance) * position[-1]
-    k_inf = at.k_best + move
-
-    error_scale = prior.shocks.error_scale + at.sum_of_squares(k_inf) / 2
-    p_likelihood, prices = integrated.at(move)
-    log_density = (
-        (posterior.error_constant - posterior.error_shape * jnp.log(error_scale))
-        + at.capped(p_likelihood)
-        + (prior.log_prob(k_inf, sigma) + prior.models.log_prob(included))
-        + (root_jacobian + sigma_jacobian + jnp.log(k_variance) / 2)
-    )
-
-    mean, deviation = prices.mean_and_deviation(noise)
+    mean, deviation = given.mean_and_deviation(noise)
     first, mirror = (is_stationary(at.p_transition(mean + sign * deviation)) for sign in (1, -1))
-    draw = Collapsed(
-        k_inf, phi_q, sigma, mean + jnp.where(first, deviation, -deviation), error_scale, jnp.sqrt(k_variance)
-    )
+    prices = mean + jnp.where(first, deviation, -deviation)
+    log_density, draw = point.completed(at.k_best + move, k_sd, p_likelihood, prices, included)
     return log_density, (1.0 * first + mirror) / 2, draw

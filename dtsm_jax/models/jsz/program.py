@@ -15,9 +15,11 @@ from dtsm_jax.core.distributions import Custom, Guesses, OrderedUniform, StartNe
 from dtsm_jax.core.priors import Bernoulli, BetaBinomial
 from dtsm_jax.models.jsz.observations import Observer
 from dtsm_jax.models.jsz.spec import JSZSpec, simulate
+from dtsm_jax.models.jsz.surveys.term import Spans
 
 # NumPyro runs a program several times outside `jit`, where each operation would be compiled on its own.
 _log_density, _is_stationary = jax.jit(Observer.log_density), jax.jit(is_stationary)
+_coefficients = jax.jit(Spans.coefficients)
 
 
 def prior(spec: JSZSpec, model_prior: Bernoulli | BetaBinomial | None) -> dict[str, Array]:
@@ -35,7 +37,7 @@ def prior(spec: JSZSpec, model_prior: Bernoulli | BetaBinomial | None) -> dict[s
 
 
 def observe(spec: JSZSpec, draw: AffineModel, params: Mapping[str, Array]) -> None:
-    """Observe the yields. Inside `Predictive`, simulate them."""
+    """Observe the yields, and any surveys. Inside `Predictive`, simulate them."""
     observer, yields, sigma_e = spec.observer, spec.yields, params["sigma_e"]
     distributions.cut_prior("is_stationary", _is_stationary(draw.p.transition))
     history = Custom(
@@ -43,7 +45,15 @@ def observe(spec: JSZSpec, draw: AffineModel, params: Mapping[str, Array]) -> No
         sample=lambda key: simulate(observer, key, draw, sigma_e, spec.weights @ yields[0], len(yields)),
         log_prob=lambda value: _log_density(observer, draw, sigma_e, value).sum(),
     )
-    numpyro.sample("yields", history, obs=None if distributions.is_predicting() else yields)
+    is_predicting = distributions.is_predicting()
+    factors = numpyro.sample("yields", history, obs=None if is_predicting else yields) @ spec.weights.T
+    if (surveys := spec.surveys) and len(surveys.frame):
+        coefficients = _coefficients(surveys.spans, draw)[surveys.groups]
+        expected = coefficients[:, 0] + (coefficients[:, 1:] * factors[surveys.origins]).sum(axis=1)
+        values, sds = (surveys.frame[name].to_numpy() for name in ("value", "sd"))
+        numpyro.sample(
+            "surveys", dist.Normal(expected, sds).to_event(1), obs=None if is_predicting else values
+        )
 
 
 def _guesses(spec: JSZSpec) -> Guesses:

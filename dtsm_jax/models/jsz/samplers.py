@@ -12,11 +12,12 @@ def samplers(spec: JSZSpec) -> dict[str, Sampler]:
 
     def in_blocks(method: str) -> Sampler:
         needs_g = "The spike of 'ssvs' is narrower than its slab only if g exceeds 1. Use 'auto' or 'gvs'."
+        no_surveys = f"The sampler {method!r} cannot take surveys, which are not Gaussian in λ. Use 'auto'."
         return Sampler(
             functools.partial(_sample_in_blocks, spec, method),
             needs="fixed" if method == "gibbs" else "selected",
             has_walks=True,
-            refusal=needs_g * (method == "ssvs" and spec.choices.g <= 1),
+            refusal=no_surveys if spec.surveys else needs_g * (method == "ssvs" and spec.choices.g <= 1),
         )
 
     blocks = {method: in_blocks(method) for method in ("gibbs", "gvs", "ssvs", "rjmcmc")}

@@ -15,6 +15,7 @@ from dtsm_jax.estimation.fitting import checked_settings, fit_quietly
 from dtsm_jax.inference.chains import Settings, progress_bar
 from dtsm_jax.models.jsz.model import JSZ
 from dtsm_jax.results.economics import Economics
+from dtsm_jax.support.batching import take
 from dtsm_jax.support.checks import one_of, whole_number
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.threads import in_threads, one_blas_thread
@@ -106,8 +107,10 @@ def simulation_study(
         raise InputError("Name at least one estimator.")
 
     def one_sample(rng: np.random.Generator, settings: Settings) -> list[tuple[pd.DataFrame, pd.Series]]:
-        panel = model.simulate(params, n_dates, int(rng.integers(2**62)))
-        selecting = model.replace(panel=panel, weights=model.weights, restrictions="select")
+        data = model.spec.new_data(
+            take(known.record.params, 0), whole_number("n_dates", n_dates, 1), int(rng.integers(2**62))
+        )
+        selecting = model.replace(**data, weights=model.weights, restrictions="select")
         return [_recovery(selecting, name, settings, true_prices != 0) for name in names]
 
     results = over_samples(one_sample, n_samples, settings)

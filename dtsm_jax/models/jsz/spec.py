@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -25,7 +25,11 @@ from dtsm_jax.models.jsz import inputs, likelihood
 from dtsm_jax.models.jsz.estimate import Estimate, maximise
 from dtsm_jax.models.jsz.observations import Observer, observer_of
 from dtsm_jax.models.jsz.posterior import Posterior, Prior, build_posterior
-from dtsm_jax.support.batching import in_batches
+from dtsm_jax.models.jsz.surveys import errors
+from dtsm_jax.models.jsz.surveys import estimate as survey_estimate
+from dtsm_jax.models.jsz.surveys.rows import Rows, Simulated
+from dtsm_jax.models.jsz.surveys.term import Term
+from dtsm_jax.support.batching import in_batches, take
 from dtsm_jax.support.checks import Labels
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64, to_numpy
@@ -33,6 +37,7 @@ from dtsm_jax.support.threads import cached_property
 
 _BATCH = 1024
 _PANEL_BATCH = 128
+_USUAL_SURVEY_SD = (2, 1, 0.5, 0.25)
 
 
 class Choices(NamedTuple):
@@ -47,13 +52,26 @@ class Choices(NamedTuple):
 
 
 class JSZSpec(Spec):
-    """Factors that are portfolios `weights` of the yields."""
+    """Factors that are portfolios `weights` of the yields. W and the g-prior come from the yields alone."""
 
     price_names = ("lambda0", "lambda1")
 
-    def __init__(self, panel: YieldPanel, weights: np.ndarray, choices: Choices) -> None:
+    def __init__(
+        self, panel: YieldPanel, weights: np.ndarray, choices: Choices, surveys: Rows | None
+    ) -> None:
         self.panel, self.weights, self.choices, self.models = panel, weights, choices, choices.models
         self.factor_names, self.yields = FACTOR_NAMES[: len(weights)], panel.to_frame().to_numpy()
+        self.surveys = surveys
+
+    @property
+    def factors(self) -> np.ndarray:
+        """The factors W y, by date."""
+        return self.yields @ self.weights.T
+
+    @cached_property
+    def survey_term(self) -> Term | None:
+        """All that the likelihood needs to know of the surveys."""
+        return self.surveys.term(self.factors) if self.surveys else None
 
     @cached_property
     def moments(self) -> likelihood.Moments:
@@ -111,7 +129,35 @@ class JSZSpec(Spec):
         self.weights, self.prior_variances = constants["weights"], constants["prior_variances"]
 
     def varied_arguments(self) -> dict[str, Sequence[float]]:
-        return {"g": USUAL_G} if self.choices.is_selecting and self.choices.price_variances is None else {}
+        has_g = self.choices.is_selecting and self.choices.price_variances is None
+        return ({"g": USUAL_G} if has_g else {}) | self._varied_sd()
+
+    def identity(self, arguments: dict[str, object]) -> dict[str, object]:
+        others = {name: value for name, value in arguments.items() if name not in ("surveys", "survey_sd")}
+        return super().identity(others | ({"surveys": self.surveys.frame} if self.surveys else {}))
+
+    def analyses(self) -> dict[str, Callable[..., pd.DataFrame]]:
+        if not (surveys := self.surveys):
+            return {}
+        return {
+            "survey_errors": lambda record, prob: errors.table(
+                surveys, record.draws.model, self.factors, prob
+            )
+        }
+
+    def alarms(self, draws: Params) -> list[str]:
+        if not self.surveys:
+            return []
+        some = take(draws, slice(None, None, 1 + len(draws["sigma_e"]) // _BATCH))
+        return errors.misfits(errors.table(self.surveys, self.affine_models(some), self.factors, 0.95))
+
+    def narrowing(self) -> str:
+        if self.surveys and len(self.surveys.frame):
+            return "More survey rows would narrow it, above all at horizons of five years and more."
+        return (
+            "Yields alone say little of how fast rates revert. Forecasters' expectations would narrow it: "
+            "add surveys= (for the US, --surveys spf), or one row that states your own view."
+        )
 
     def labels(self) -> Labels:
         dims, coords = risk_prices.labels(
@@ -141,6 +187,8 @@ class JSZSpec(Spec):
     def maximum_likelihood(self) -> MaximumLikelihood:
         free, size = self.models.forced_in | self.models.is_open, len(self.weights)
         best = self.unrestricted if free.all() else maximise(self.moments, free)
+        if self.survey_term:
+            best = survey_estimate.maximise(self.survey_term, self.moments, free, best)
         n_parameters = 2 + size + size * (size + 1) // 2 + int(free.sum())
         return MaximumLikelihood(
             plain_params(best.params), best.log_likelihood, n_parameters, len(self.panel)
@@ -148,14 +196,16 @@ class JSZSpec(Spec):
 
     @in_float64
     def log_likelihood(self, params: Params) -> float:
-        value = float(_log_likelihood(params, self.moments))
+        value = float(_log_likelihood(params, self.moments, self.survey_term))
         if not np.isfinite(value):
             raise InputError("These parameters give no finite bond prices. Keep phi_q between 0 and 1.")
         return value
 
     @in_float64
     def log_likelihoods(self, draws: Params) -> np.ndarray:
-        return in_batches(lambda batch: _log_likelihoods(batch, self.moments), draws, _BATCH)
+        return in_batches(
+            lambda batch: _log_likelihoods(batch, self.moments, self.survey_term), draws, _BATCH
+        )
 
     @in_float64
     def log_priors(self, draws: Params) -> np.ndarray:
@@ -165,7 +215,12 @@ class JSZSpec(Spec):
     @in_float64
     def pointwise(self, draws: Params) -> np.ndarray:
         rows = self.affine_models(draws), draws["sigma_e"]
-        return in_batches(lambda batch: _densities(self.observer, *batch, self.yields), rows, _PANEL_BATCH)
+        densities = in_batches(
+            lambda batch: _densities(self.observer, *batch, self.yields), rows, _PANEL_BATCH
+        )
+        if self.surveys:  # Each row counts toward the date of its factors.
+            np.add.at(densities.T, self.surveys.origins, self.surveys.log_densities(rows[0], self.factors).T)
+        return densities
 
     @in_float64
     def replicate(self, draws: Params, seed: int) -> np.ndarray:
@@ -193,6 +248,26 @@ class JSZSpec(Spec):
             )
         return samples.simulated_panel(yields, self.panel, "JSZ")
 
+    def simulated_surveys(self, params: Params, panel: YieldPanel, seed: int) -> Simulated:
+        """Return the model's survey rows with values that are drawn given some simulated yields."""
+        assert self.surveys
+        draw, factors = self.affine_models(take(params, None)), self.factors_of(panel).to_numpy()
+        return Simulated(self.surveys.simulated(draw, factors, np.random.default_rng([seed, 1])))
+
+    def new_data(
+        self, params: Params, n_dates: int, seed: int, first: np.ndarray | None = None
+    ) -> dict[str, object]:
+        """Return every argument that holds data, drawn from the model."""
+        panel = self.simulated(params, n_dates, seed, first)
+        return {
+            "panel": panel,
+            "surveys": self.simulated_surveys(params, panel, seed) if self.surveys else None,
+        }
+
+    def _varied_sd(self) -> dict[str, Sequence[float]]:
+        takes_default = self.surveys and self.surveys.given.reindex(columns=["sd"]).isna().any(axis=None)
+        return {"survey_sd": _USUAL_SURVEY_SD} if takes_default else {}
+
     def _initial_factors(self, draw: AffineModel, rng: np.random.Generator) -> np.ndarray:
         intercept, transition = draw.p
         if not np.isfinite(transition).all() or np.abs(np.linalg.eigvals(transition)).max() > 1 - 1e-9:
@@ -203,10 +278,11 @@ class JSZSpec(Spec):
 
 
 @jax.jit
-def _log_likelihood(params: dict[str, Array], moments: likelihood.Moments) -> Array:
+def _log_likelihood(params: dict[str, Array], moments: likelihood.Moments, surveys: Term | None) -> Array:
     at = likelihood.section(params["phi_q"], params["sigma"], moments)
     prices = risk_prices.join(params["lambda0"], params["lambda1"])
-    return likelihood.log_likelihood(at, params["k_inf"], prices, params["sigma_e"] ** 2, moments)
+    value = likelihood.log_likelihood(at, params["k_inf"], prices, params["sigma_e"] ** 2, moments)
+    return value + surveys.log_likelihood(likelihood.affine_model(params, moments)) if surveys else value
 
 
 @jax.jit
@@ -226,7 +302,7 @@ def _log_priors(params: dict[str, Array], prior: Prior, moments: likelihood.Mome
     return jnp.where(is_stationary(likelihood.affine_model(params, moments).p.transition), value, -jnp.inf)
 
 
-_log_likelihoods = jax.jit(jax.vmap(_log_likelihood, in_axes=(0, None)))
+_log_likelihoods = jax.jit(jax.vmap(_log_likelihood, in_axes=(0, None, None)))
 _affine_model = jax.jit(likelihood.affine_model)
 _affine_models = jax.jit(jax.vmap(likelihood.affine_model, in_axes=(0, None)))
 _densities = jax.jit(jax.vmap(Observer.log_density, in_axes=(None, 0, 0, None)))

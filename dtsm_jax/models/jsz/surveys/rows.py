@@ -1,0 +1,179 @@
+"""Place survey rows on a model's dates, and give the model's value for each."""
+
+import collections
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from dtsm_jax.affine.bonds import AffineModel
+from dtsm_jax.affine.kalman import LOG_TWO_PI
+from dtsm_jax.data.maturities import label
+from dtsm_jax.data.panel import MONTHS_PER_PERIOD, Doubt, YieldPanel, period_ends
+from dtsm_jax.data.surveys import read_surveys
+from dtsm_jax.models.jsz.surveys.term import Spans, Term
+from dtsm_jax.support.batching import in_batches
+from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.precision import in_float64
+
+_BATCH = 1024
+_NOTE = "Surveys: "
+
+_coefficients = jax.jit(jax.vmap(Spans.coefficients, in_axes=(None, 0)))
+
+
+class Simulated(NamedTuple):
+    """Rows that the model drew itself. They need no check, and a draw from the prior would often fail it."""
+
+    frame: pd.DataFrame
+
+
+class Rows:
+    """The survey rows that a model uses: those dated in its sample, and available by the end of that.
+
+    Attributes:
+        given: All rows, used or not.
+        frame: The rows that are used, each with its `sd`.
+        origins: The place among the model's dates of the factors that each row goes with.
+        arrivals: The place of the first date on which it may be used.
+    """
+
+    def __init__(self, source: object, panel: YieldPanel, sd: float) -> None:
+        self.given = source.frame if isinstance(source, Simulated) else read_surveys(source)
+        step, dates = MONTHS_PER_PERIOD[panel.frequency], pd.DatetimeIndex(self.given["date"])
+        for months in self.given["maturity"][self.given["maturity"] % step != 0]:
+            raise InputError(
+                f"A {panel.frequency} model cannot price the surveys' {label(months)} yield: "
+                f"use a multiple of {step}m."
+            )
+        # A quarterly model takes the nearest quarter's end, and counts the horizons from there.
+        nearest = period_ends(dates - pd.DateOffset(months=step // 2), panel.frequency)
+        shift = dates.to_period("M").asi8 - nearest.to_period("M").asi8
+        keys = np.column_stack(
+            [self.given["maturity"], self.given["first"] + shift, self.given["last"] + shift]
+        )
+        distinct, groups = np.unique(keys.astype(int), axis=0, return_inverse=True)
+        self.spans = _spans(distinct.tolist(), step)
+
+        optional = self.given.reindex(columns=["sd", "available"])
+        known = (
+            pd.DatetimeIndex(optional["available"]).as_unit("us").where(optional["available"].notna(), dates)
+        )
+        origins = panel.dates.get_indexer(nearest)
+        arrivals = np.maximum(origins, panel.dates.searchsorted(known))
+        is_used = (origins >= 0) & (arrivals < len(panel))
+        self.frame = self.given.assign(sd=optional["sd"].astype(float).fillna(sd))[is_used].reset_index(
+            drop=True
+        )
+        self.groups, self.origins, self.arrivals = (
+            groups.ravel()[is_used],
+            origins[is_used],
+            arrivals[is_used],
+        )
+        self._counts = int((origins < 0).sum()), int(((origins >= 0) & ~is_used).sum())
+        if not isinstance(source, Simulated):
+            self._require_percent(panel)
+
+    def noted(self, panel: YieldPanel) -> YieldPanel:
+        """Return the panel with notes on the rows, in place of any that an earlier model left there."""
+        dates, (n_outside, n_late) = self.frame["date"], self._counts
+        if dates.empty:
+            words = f"no row is dated in the sample and available by its end, {panel.dates[-1]:%Y-%m-%d}"
+            warnings.warn(f"The surveys have no effect: {words}.", stacklevel=3)
+            notes = [Doubt(f"{_NOTE}{words}, so they have no effect.")]
+        else:
+            notes = [f"{_NOTE}used {_count(len(dates))} from {dates.min():%Y-%m} to {dates.max():%Y-%m}."]
+        notes += [f"{_NOTE}left out {_count(n_outside)} outside the sample."] * bool(n_outside)
+        notes += [f"{_NOTE}left out {_count(n_late)} not yet available at its end."] * bool(n_late)
+        return without_notes(panel).noting(*notes)
+
+    def term(self, factors: np.ndarray, last_share: float = 1.0) -> Term:
+        """Return the rows that arrive by the last of these dates, its own to the power `last_share`."""
+        last, size = len(factors) - 1, factors.shape[1] + 1
+        shares = np.select([self.arrivals < last, self.arrivals == last], [1.0, last_share])
+        table = np.column_stack([_regressors(factors, np.minimum(self.origins, last)), self.frame["value"]])
+        table *= (np.sqrt(shares) / self.frame["sd"].to_numpy())[:, None]
+        padding = np.zeros((size + 1, size + 1))
+        reduced = np.array(
+            [
+                np.linalg.qr(np.r_[table[self.groups == group], padding], "r")
+                for group in range(len(self.spans.shares))
+            ]
+        )
+        constant = shares @ (LOG_TWO_PI + 2 * np.log(self.frame["sd"].to_numpy()))
+        peak = -(constant + np.sum(reduced[:, size, size] ** 2)) / 2
+        return Term(self.spans, reduced[:, :size, :size], reduced[:, :size, size], peak)
+
+    @in_float64
+    def values(
+        self, models: AffineModel, factors: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return the model's value for some rows, by draw."""
+        coefficients = in_batches(lambda batch: _coefficients(self.spans, batch), models, _BATCH)
+        regressors, groups = _regressors(factors, self.origins[rows]), self.groups[rows]
+        values = np.empty((len(coefficients), len(groups)))
+        for group in np.unique(groups):
+            values[:, groups == group] = coefficients[:, group] @ regressors[groups == group].T
+        return values
+
+    def log_densities(
+        self, models: AffineModel, factors: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return the log density of some rows, by draw."""
+        observed, sds = (self.frame[name].to_numpy()[rows] for name in ("value", "sd"))
+        return stats.norm.logpdf(observed, self.values(models, factors, rows), sds)
+
+    def simulated(self, model: AffineModel, factors: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        """Return the rows that fall on these dates, with values drawn from one draw."""
+        rows = np.flatnonzero(self.origins < len(factors))
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        return frame.assign(value=rng.normal(self.values(model, factors, rows)[0], frame["sd"]))
+
+    def _require_percent(self, panel: YieldPanel) -> None:
+        """Refuse values that are about a hundredth of the yields that span them, or a hundred times."""
+        if self.frame.empty:
+            return
+        reach = (self.frame["last"] + self.frame["maturity"]).to_numpy()
+        columns = np.abs(np.array(panel.maturities) - reach[:, None]).argmin(axis=1)
+        market = np.abs(panel.to_frame().to_numpy()[self.origins, columns])
+        for group in np.unique(self.groups):
+            own, yields = self.frame["value"].abs()[self.groups == group], market[self.groups == group]
+            is_decimal = own.max() < min(0.25, yields.max() / 25) and yields.max() > 1
+            if is_decimal or own.median() > 10 * np.median(yields) + 10:
+                raise InputError(
+                    f"The surveys must be in percent per year, but they reach {own.max():g} where the yields "
+                    f"reach {yields.max():.2f}. {'Multiply' if is_decimal else 'Divide'} them by 100."
+                )
+
+
+def without_notes(panel: YieldPanel) -> YieldPanel:
+    """Return the panel without the notes that an earlier model's surveys left on it."""
+    bare = panel.noting()
+    bare.notes = tuple(note for note in panel.notes if not note.startswith(_NOTE))
+    return bare
+
+
+def _spans(groups: list[list[int]], step: int) -> Spans:
+    """Cut each group's months into runs of periods. A month counts toward the nearest period's end."""
+    spans: dict[tuple[int, int, int], np.ndarray] = collections.defaultdict(lambda: np.zeros(len(groups)))
+    for group, (maturity, first, last) in enumerate(groups):
+        periods, n_months = np.unique((np.arange(first, last + 1) + step // 2) // step, return_counts=True)
+        for run in np.split(np.arange(len(periods)), np.flatnonzero(np.diff(n_months)) + 1):
+            spans[maturity // step, int(periods[run[0]]), len(run)][group] = (
+                n_months[run].sum() / n_months.sum()
+            )
+    maturities, firsts, counts = zip(*spans, strict=True)
+    return Spans(
+        maturities, firsts, counts, tuple(map(tuple, np.transpose(list(spans.values())).tolist())), 12 // step
+    )
+
+
+def _regressors(factors: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(origins)), factors[origins]])
+
+
+def _count(number: int) -> str:
+    return f"{number:,} row{'s' * (number != 1)}"
