@@ -32,9 +32,8 @@ def sample(target: Target, settings: Settings) -> Run:
 
     @jax.jit
     def start(whitened: Array, key: Array) -> HMCState:
-        return init_kernel(
-            whitened, skipped, step_size=0.3, dense_mass=True, regularize_mass_matrix=False, rng_key=key
-        )
+        """Adapt only the scales. The first window has too few draws for a dense matrix of full rank."""
+        return init_kernel(whitened, skipped, step_size=0.3, rng_key=key)
 
     @jax.jit
     def chunk_of(state: HMCState) -> tuple[HMCState, tuple[Array, dict[str, Array]]]:
