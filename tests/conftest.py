@@ -31,7 +31,7 @@ def offline(tmp_path, monkeypatch):
     """Give other processes no download addresses and no user's cache, but the tests' compiled code."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DTSM_CACHE_DIR", str(tmp_path / "cache"))
-    for name in ("GSW", "FRED", "SPF"):
+    for name in ("GSW", "FRED", "SPF", "ACM", "KW"):
         monkeypatch.setenv(f"DTSM_{name}_URL", (tmp_path / "absent").as_uri())
     if folder := jax.config.jax_compilation_cache_dir:
         monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", folder)

@@ -15,6 +15,7 @@ def fit(
     *source: str,
     out: Path = Path("dtsm_fit"),
     prob: float = 0.95,
+    published: list[str] | None = None,
     data: DataOptions = DataOptions(),
     model: ModelOptions = ModelOptions(),
     sampler: SamplerOptions = SamplerOptions(),
@@ -26,18 +27,23 @@ def fit(
             yields.
         out: The folder to write to.
         prob: The probability of the credible bands.
+        published: Draw the ACM and Kim-Wright premia in the report: us to download them, or a file. Repeat
+            the flag for several files.
     """
     import dtsm_jax as dtsm
-    from dtsm_jax.plots.outputs import write_outputs
+    from dtsm_jax.plots.outputs import premia_for, write_outputs
     from dtsm_jax.support.checks import band_probability
 
     band_probability(prob)
     require_folder(out)
     built = load_model(model, list(source), data)
+    others = premia_for(built, published)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         result = dtsm.fit(built, **dataclasses.asdict(sampler))
-    written = write_outputs(result, out, prob)
+    written = write_outputs(result, out, prob, others)
     print(result.summary(prob))
     print(f"\nWrote {', '.join(map(str, written))}.")
+    for fault in others.faults:
+        print(f"dtsm: warning: {fault}", file=sys.stderr)
     if not result.converged:
         print(f"dtsm: warning: {' '.join(result.warnings)}", file=sys.stderr)

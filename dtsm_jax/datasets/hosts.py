@@ -37,3 +37,11 @@ PHILADELPHIA = Host(
     "DTSM_SPF_URL",
     agent=f"dtsm_jax/{__version__}",
 )
+NEW_YORK = Host(
+    "https://www.newyorkfed.org/medialibrary/media/research/data_indicators/ACMTermPremium.xls",
+    "DTSM_ACM_URL",
+    agent=f"dtsm_jax/{__version__}",
+)
+KIM_WRIGHT = Host(
+    "https://www.federalreserve.gov/data/yield-curve-tables/feds200533.csv", "DTSM_KW_URL", agent=BOARD.agent
+)

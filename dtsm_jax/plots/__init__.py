@@ -3,6 +3,7 @@
 from dtsm_jax.plots.curves import curve_bands, impulse_responses, intervals, loadings, volatility
 from dtsm_jax.plots.daily import change_on, news_responses, rate_split, rate_volatility
 from dtsm_jax.plots.densities import likelihood_surface, log_posterior
+from dtsm_jax.plots.expectations import expected_short_rate, surveys
 from dtsm_jax.plots.learning import forecast_gains, inclusion_over_time, portfolio_weights, real_time_premium
 from dtsm_jax.plots.prices_of_risk import risk_price_paths
 from dtsm_jax.plots.selection import inclusion, model_probabilities
@@ -13,6 +14,7 @@ __all__ = [
     "comparison",
     "curve_bands",
     "decomposition",
+    "expected_short_rate",
     "factor_paths",
     "fit_errors",
     "forecast",
@@ -31,6 +33,7 @@ __all__ = [
     "rate_volatility",
     "real_time_premium",
     "risk_price_paths",
+    "surveys",
     "term_premium",
     "volatility",
 ]

@@ -1,10 +1,13 @@
 """The report, and the other files that the commands leave in their folders."""
 
 import os
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
+from dtsm_jax.core.model import Model
+from dtsm_jax.datasets.premia import PremiaSource, Published, published_premia
 from dtsm_jax.plots.backtest_report import backtest_report
 from dtsm_jax.plots.report import fit_report
 from dtsm_jax.results.backtest import Backtest, Bounds
@@ -23,11 +26,13 @@ def report(
     *,
     risk_aversion: float = 3,
     bounds: Bounds = None,
+    published: PremiaSource = None,
 ) -> Path:
     """Write a report as one HTML file, and return its path. A path that is no such file is taken as a folder.
 
     A sequential state gets the report of its latest posterior. `risk_aversion` and `bounds` are for a
-    backtest.
+    backtest. `published` draws the ACM and Kim-Wright premia beside a fit's: "us" to download them, or
+    files. If a download fails, the report is written without it, and a warning says so.
     """
     if not isinstance(result, Fit | Sequential | Backtest):
         raise InputError(f"Pass a fit, a sequential state or a backtest, not a {type(result).__name__}.")
@@ -35,9 +40,22 @@ def report(
     target = target if target.suffix.lower() in (".html", ".htm") else target / "report.html"
     require_folder(target.parent)
     if isinstance(result, Backtest):
-        content = backtest_report(result, risk_aversion, bounds)
-    else:
-        content = fit_report(result if isinstance(result, Fit) else result.to_fit(), band_probability(prob))
+        if published is not None:
+            raise InputError("published applies to the report of a fit, not of a backtest.")
+        return _written(target, backtest_report(result, risk_aversion, bounds))
+    prob, others = band_probability(prob), premia_for(result.model, published)
+    _written(target, fit_report(result if isinstance(result, Fit) else result.to_fit(), prob, others))
+    for fault in others.faults:
+        warnings.warn(fault, stacklevel=2)
+    return target
+
+
+def premia_for(model: Model, published: PremiaSource) -> Published:
+    """Return the published premia that go with a model's report."""
+    return published_premia(published, headline_maturity(model), model.panel.dates)
+
+
+def _written(target: Path, content: str) -> Path:
     with replacing(target) as scratch:
         scratch.write_text(content, encoding="utf-8")
     return target
@@ -59,12 +77,12 @@ def write_backtest(test: Backtest, folder: Path, risk_aversion: float, bounds: B
     return [*[folder / "state.nc"] * bool(test.state), *(folder / name for name in tables), page]
 
 
-def write_outputs(fit: Fit, folder: Path, prob: float) -> list[Path]:
+def write_outputs(fit: Fit, folder: Path, prob: float, published: Published) -> list[Path]:
     """Write the draws first, since the rest can be rebuilt from them. Return the paths."""
     draws, premium = folder / "posterior.nc", folder / "term_premium.csv"
     fit.save(draws)
     write_table(_premium_table(fit, prob), premium)
-    return [draws, premium, report(fit, folder / "report.html", prob)]
+    return [draws, premium, _written(folder / "report.html", fit_report(fit, prob, published))]
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -8,13 +8,16 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from dtsm_jax.data.maturities import label
-from dtsm_jax.plots import curves, daily, selection, series
-from dtsm_jax.results import summary
+from dtsm_jax.data.panel import format_date
+from dtsm_jax.datasets.premia import Published
+from dtsm_jax.plots import curves, daily, expectations, selection, series
+from dtsm_jax.results import outlook, summary
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Table
-from dtsm_jax.results.economics import economics_of
+from dtsm_jax.results.economics import Economics, economics_of
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.support.version import __version__
 
@@ -76,8 +79,8 @@ def folded(title: str, blocks: Sequence[Block]) -> Block:
     return Markup(f"<details><summary>{html.escape(title)}</summary>{inside}</details>")
 
 
-def fit_report(fit: Fit, prob: float) -> str:
-    """Return the report: the answer, which risks are priced, whether to trust it, and what it rests on."""
+def fit_report(fit: Fit, prob: float, published: Published) -> str:
+    """Return the report: the answer, what lies behind it, whether to trust it, and what it rests on."""
     maturity, few = summary.headline_maturity(fit), economics_of(fit.record.thinned(_DRAWS_IN_FIGURES))
     latest = economics_of(fit.record.on_last_date()).term_premium(maturity, prob).iloc[0]
     band = f"{100 * prob:g}% band {latest['lower']:.2f} to {latest['upper']:.2f}"
@@ -88,6 +91,8 @@ def fit_report(fit: Fit, prob: float) -> str:
         * (not fit.converged),
         *summary.remarks(fit),
         figures(lambda ax: series.decomposition(few, maturity, prob, ax=ax)),
+        *(_outlook(fit, few, maturity, prob) if fit.model.spec.has_convexity else []),
+        *_beside_published(fit, published, maturity, prob),
         Heading("Which risks are priced", level=2),
         *_risks(fit, prob),
         Heading("Convergence", level=2),
@@ -107,6 +112,48 @@ def fit_report(fit: Fit, prob: float) -> str:
         folded("Parameters", [summary.parameters(fit, prob)]),
     ]
     return page(f"The {label(maturity)} term premium", blocks)
+
+
+def _outlook(fit: Fit, few: Economics, maturity: float, prob: float) -> list[Block]:
+    changes = outlook.recent_changes(fit.record, maturity, prob)
+    blocks: list[Block] = [
+        *[Heading("What moved the yield", level=2)] * bool(changes),
+        *changes,
+        Heading("The expected short rate", level=2),
+        outlook.short_rate_outlook(fit.record, prob),
+        figures(lambda ax: expectations.expected_short_rate(few, prob=prob, ax=ax)),
+    ]
+    if expectations.has_surveys(fit) and len(rows := few.survey_errors()):
+        miss, sd = np.sqrt((rows[["error", "sd"]] ** 2).mean())
+        words = (
+            f"The model's expectations typically miss the surveys by {miss:.2f} percentage points. The bands "
+            f"take the size of a survey's error as known, at about {sd:.2f}."
+        )
+        blocks.append(Paragraph(words))
+        if rows["date"].nunique() > 1:
+            blocks.append(figures(lambda ax: expectations.surveys(few, prob, ax=ax)))
+    return blocks
+
+
+def _beside_published(fit: Fit, published: Published, maturity: float, prob: float) -> list[Block]:
+    blocks: list[Block] = [Paragraph(fault, is_warning=True) for fault in published.faults]
+    if published.series:
+        table, lines = fit.term_premium(maturity, prob), []
+        for name, values in published.series.items():
+            ours, date = table["mean"][values.index], format_date(values.index[-1], fit.model.panel.frequency)
+            lines.append(
+                f"{name} gave {values.iloc[-1]:z.2f}% in {date}, and this fit {ours.iloc[-1]:z.2f}%. "
+                f"Their root mean square difference is {np.sqrt(((ours - values) ** 2).mean()):.2f}."
+            )
+        caution = "These are other models' estimates, with errors of their own."
+        if expectations.has_surveys(fit) and "Kim-Wright" in published.series:
+            caution += " Kim and Wright use surveys too, so agreement with them is no proof."
+        blocks += [
+            Bullets(lines),
+            figures(lambda ax: series.premium_beside(table, published.series, maturity, prob, ax=ax)),
+            Paragraph(caution),
+        ]
+    return [Heading("Beside the published premia", level=2), *blocks] if blocks else []
 
 
 def _risks(fit: Fit, prob: float) -> list[Block]:

@@ -1,18 +1,22 @@
 """Figures over time."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dtsm_jax.data.maturities import Maturity, label, to_months
+from dtsm_jax.datasets.premia import PremiaSource, published_premia
 from dtsm_jax.plots import style
 from dtsm_jax.results.comparison import Comparison, compare
 from dtsm_jax.results.economics import Economics
 from dtsm_jax.support.checks import one_of
 
 _FAN = (0.95, 0.8, 0.5)
+_PUBLISHED_STYLES = {"ACM": {"color": style.GREEN, "linestyle": "--"}, "Kim-Wright": {"color": style.BLACK}}
 
 
 def decomposition(
@@ -34,12 +38,29 @@ def decomposition(
 
 
 def term_premium(
-    fit: Economics, maturity: Maturity = 120, prob: float = 0.95, *, ax: Axes | None = None
+    fit: Economics,
+    maturity: Maturity = 120,
+    prob: float = 0.95,
+    *,
+    published: PremiaSource = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw a term premium."""
+    """Draw a term premium. `published` adds ACM and Kim-Wright: "us" to download them, or files."""
     months = to_months(maturity)
-    table, ax = fit.term_premium(months, prob), style.axes(ax)
-    style.banded(ax, table, style.PART_STYLES["term_premium"])
+    others = published_premia(published, months, fit.record.dated.dates)
+    for fault in others.faults:
+        warnings.warn(fault, stacklevel=2)
+    return premium_beside(fit.term_premium(months, prob), others.series, months, prob, ax=ax)
+
+
+def premium_beside(
+    table: pd.DataFrame, others: Mapping[str, pd.Series], months: float, prob: float, *, ax: Axes | None
+) -> Axes:
+    """Draw a table of the term premium, and other estimates of it by name."""
+    ax = style.axes(ax)
+    style.banded(ax, table, style.PART_STYLES["term_premium"] | ({"label": "This fit"} if others else {}))
+    for name, values in others.items():
+        ax.plot(values, linewidth=1, label=name, **_PUBLISHED_STYLES[name])
     style.zero_line(ax)
     return style.finish(ax, style.with_bands(f"The {label(months)} term premium", prob), style.PERCENT)
 

@@ -6,11 +6,14 @@ import pandas as pd
 from dtsm_jax.core.model import Model
 from dtsm_jax.data.maturities import label
 from dtsm_jax.data.panel import format_date
+from dtsm_jax.results import outlook
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Summary, Table
 from dtsm_jax.results.economics import economics_of
 from dtsm_jax.results.posterior import Posterior
 
 _LEADING_MODELS = 5
+_WIDEST_BAND = 2
+"""A 95% band of more percentage points than this spans most of what a premium has ever been."""
 
 
 def summarise(fit: Posterior, prob: float) -> Summary:
@@ -20,6 +23,9 @@ def summarise(fit: Posterior, prob: float) -> Summary:
         blocks.append(Paragraph("This fit has not converged. See the last section.", is_warning=True))
     blocks += remarks(fit)
     blocks += [Heading("Term premium"), Paragraph(latest_premium(fit, headline_maturity(fit), prob))]
+    if fit.model.spec.has_convexity:
+        blocks += outlook.recent_changes(fit.record, headline_maturity(fit), prob)
+        blocks += [Heading("Expected short rate"), outlook.short_rate_outlook(fit.record, prob)]
     blocks += [Heading("Risk prices"), *risk_prices(fit, prob)]
     if fit.model.is_selecting:
         blocks += [Heading("Most probable models"), *leading_models(fit)]
@@ -57,13 +63,25 @@ def remarks(fit: Posterior) -> list[Block]:
             f"{n_divergent:,} of NUTS's trajectories diverged. One that meets explosive dynamics does so "
             "harmlessly, but others can bias the draws. Compare with sampler='auto'."
         )
-    return [Paragraph(remark, is_warning=True) for remark in found]
+    return [Paragraph(remark, is_warning=True) for remark in (*found, *_wide_band(fit))]
 
 
-def headline_maturity(fit: Posterior) -> float:
+def _wide_band(fit: Posterior) -> list[str]:
+    maturity = headline_maturity(fit)
+    latest = economics_of(fit.record.on_last_date()).term_premium(maturity, 0.95).iloc[0]
+    if (width := latest["upper"] - latest["lower"]) <= _WIDEST_BAND:
+        return []
+    return [
+        f"The latest {label(maturity)} premium is too uncertain to use: its 95% band is {width:.1f} "
+        f"percentage points wide. {fit.model.spec.narrowing()}"
+    ]
+
+
+def headline_maturity(fit: Posterior | Model) -> float:
     """Return ten years, or the model's longest maturity if that is shorter: whole quarters, for futures."""
-    longest = fit.model.maturities[-1]
-    return min(120, longest if fit.model.spec.has_convexity else longest - 1)
+    model = fit if isinstance(fit, Model) else fit.model
+    longest = model.maturities[-1]
+    return min(120, longest if model.spec.has_convexity else longest - 1)
 
 
 def data(model: Model) -> list[Block]:

@@ -100,6 +100,10 @@ def test_the_report_fits_the_screen(width, folder, tmp_path):
     command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path}", (folder / "frame.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     found = json.loads(re.search(r"<body>(\{.*\})", shown)[1])
-    assert (found["overflow"], found["scripts"], len(found["images"])) == (0, 0, 7)
+    assert (found["overflow"], found["scripts"], len(found["images"])) == (0, 0, 8)
     assert all(0.6 * natural < drawn <= width for natural, drawn in found["images"])
-    assert found["sections"][:3] == ["Which risks are priced", "Convergence", "Data and settings"]
+    assert found["sections"][:3] == [
+        "What moved the yield",
+        "The expected short rate",
+        "Which risks are priced",
+    ]
