@@ -48,4 +48,5 @@ def test_discount_rates_are_converted_and_dated():
 def test_the_real_workbooks_give_the_reference_rows_though_they_overlap():
     rows = dtsm.read_surveys(shared_path("data", "downloads", "spf")).drop(columns="available")
     expected = pd.read_csv(shared_path("data", "spf_bill_rows.csv"), parse_dates=["date"])
+    expected = expected.sort_values(["date", "first"], ignore_index=True)
     pd.testing.assert_frame_equal(rows, expected, check_dtype=False, atol=6e-5, rtol=0)

@@ -66,7 +66,23 @@ def test_one_command_downloads_all_and_outlives_a_failed_download(
             monkeypatch.setenv(f"DTSM_{name}_URL", f"http://127.0.0.1:{local.server_port}/{file}")
         threading.Thread(target=local.serve_forever, args=[0.01]).start()
         try:
-            assert main(["fit", "gsw", "--start", "1980", "--surveys", "spf", "--published", "us", "--draws", "200"]) == 0
+            assert (
+                main(
+                    [
+                        "fit",
+                        "gsw",
+                        "--start",
+                        "1980",
+                        "--surveys",
+                        "spf",
+                        "--published",
+                        "us",
+                        "--draws",
+                        "200",
+                    ]
+                )
+                == 0
+            )
         finally:
             local.shutdown()
     assert "Cannot get ACMTermPremium.xls" in capsys.readouterr().err
