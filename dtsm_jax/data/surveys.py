@@ -94,7 +94,7 @@ def _is_header(names: set[str]) -> bool:
 
 def _no_table(grids: list[Grid]) -> InputError:
     rows = [row for grid in grids[:1] for row in top_names(grid)[:10]]
-    found = list(filter(None, max(rows, key=np.count_nonzero, default=[])))
+    found = list(filter(None, max(rows, key=lambda row: sum(map(bool, row)), default=[])))
     has = f" It has {', '.join(repr(name[:20]) for name in found[:10])}." * bool(found)
     return InputError(
         f"{grids[0].name} holds no surveys. It needs the columns {', '.join(_REQUIRED)}, or the Survey of "

@@ -16,7 +16,7 @@ from dtsm_jax.results.economics import Economics
 from dtsm_jax.support.checks import one_of
 
 _FAN = (0.95, 0.8, 0.5)
-_PUBLISHED_STYLES = {"ACM": {"color": style.GREEN, "linestyle": "--"}, "Kim-Wright": {"color": style.BLACK}}
+_PUBLISHED_STYLES = {"ACM": (style.GREEN, "--"), "Kim-Wright": (style.BLACK, "-")}
 
 
 def decomposition(
@@ -60,7 +60,8 @@ def premium_beside(
     ax = style.axes(ax)
     style.banded(ax, table, style.PART_STYLES["term_premium"] | ({"label": "This fit"} if others else {}))
     for name, values in others.items():
-        ax.plot(values, linewidth=1, label=name, **_PUBLISHED_STYLES[name])
+        colour, dashes = _PUBLISHED_STYLES[name]
+        ax.plot(values, color=colour, linestyle=dashes, linewidth=1, label=name)
     style.zero_line(ax)
     return style.finish(ax, style.with_bands(f"The {label(months)} term premium", prob), style.PERCENT)
 

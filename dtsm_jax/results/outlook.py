@@ -21,8 +21,10 @@ def recent_changes(record: Record, maturity: float, prob: float) -> list[Block]:
     draws, frequency, rows = record.dated, record.panel.frequency, {}
     for months in (3 if frequency == "quarterly" else 1, 12):
         if (before := _earlier(draws.dates, months, frequency)) is not None:
-            days = (f"{date:%Y-%m-%d}" for date in (before, draws.dates[-1]))
-            change = 100 * decomposition.change(draws, *days, 0, maturity, prob).xs("change", level="period")
+            start, end = (f"{date:%Y-%m-%d}" for date in (before, draws.dates[-1]))
+            change = 100 * decomposition.change(draws, start, end, 0, maturity, prob).xs(
+                "change", level="period"
+            )
             band = "{lower:+z.0f} to {upper:+z.0f}".format_map(change.loc["term_premium"])
             rows[format_date(before, frequency)] = [_SPANS[months], *change["mean"], band]
     if not rows:
