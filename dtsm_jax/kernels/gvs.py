@@ -15,20 +15,13 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtsm_jax.kernels import gaussian_gibbs
+from dtsm_jax.kernels import regression as shared
 from dtsm_jax.kernels._top_level import algorithm
-from dtsm_jax.kernels.regression import (
-    Constraint,
-    LogModelPrior,
-    Regression,
-    SelectionInfo,
-    SelectionState,
-    admit_all,
-    init,
-    log_prior_odds,
-    uniform_model_prior,
-)
+from dtsm_jax.kernels.regression import Constraint, LogModelPrior, Regression, SelectionInfo, SelectionState
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
+
+init = shared.init
 
 
 def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
@@ -42,10 +35,10 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
         prior_variance: Float[Array, " element"],
         pseudo_mean: Float[Array, " element"],
         pseudo_variance: Float[Array, " element"],
-        log_model_prior: LogModelPrior = uniform_model_prior,
-        constraint: Constraint = admit_all,
+        log_model_prior: LogModelPrior = shared.uniform_model_prior,
+        constraint: Constraint = shared.admit_all,
     ) -> tuple[SelectionState, SelectionInfo]:
-        gibbs_key, pseudo_key, order_key, flip_key = jax.random.split(rng_key, 4)
+        gibbs_key, pseudo_key, *keys = jax.random.split(rng_key, 4)
         size = len(state.included)
         drawn, info = draw_included(gibbs_key, state, regression, prior_variance, constraint)
 
@@ -55,19 +48,13 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
         log_prior = norm.logpdf(values, 0.0, jnp.sqrt(prior_variance))
         log_prior_ratio = log_prior - norm.logpdf(values, pseudo_mean, pseudo_sd)
 
-        def draw_indicator(included: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
-            index, threshold = turn
-            precision, score = regression.single(values * included, index)
-            log_odds = (
-                values[index] * (score - precision * values[index] / 2)
-                + log_prior_ratio[index]
-                + log_prior_odds(log_model_prior, included, index)
-            )
-            proposed = included.at[index].set(threshold < log_odds)
-            return jnp.where(constraint(values * proposed), proposed, included), None
+        def log_bayes_factor(included: Array, index: Array) -> Array:
+            precision, score = shared.single(regression, values * included, index)
+            return values[index] * (score - precision * values[index] / 2) + log_prior_ratio[index]
 
-        turns = jax.random.permutation(order_key, size), jax.random.logistic(flip_key, (size,))
-        included = jax.lax.scan(draw_indicator, state.included, turns)[0]
+        included = shared.draw_indicators(
+            keys, state.included, log_bayes_factor, log_model_prior, lambda each: constraint(values * each)
+        )
         following = SelectionState(jnp.where(included, values, 0.0), included)
         return following, SelectionInfo(info.is_accepted, jnp.sum(included != state.included))
 
@@ -79,8 +66,8 @@ def as_top_level_api(
     prior_variance: Float[Array, " element"],
     pseudo_mean: Float[Array, " element"],
     pseudo_variance: Float[Array, " element"],
-    log_model_prior: LogModelPrior = uniform_model_prior,
-    constraint: Constraint = admit_all,
+    log_model_prior: LogModelPrior = shared.uniform_model_prior,
+    constraint: Constraint = shared.admit_all,
 ) -> SamplingAlgorithm:
     """Return `init` and `step` for a fixed regression."""
     return algorithm(

@@ -1,11 +1,11 @@
 """A Gaussian regression with zero restrictions: the algebra and the records that the kernels share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import require_float64
@@ -29,12 +29,6 @@ class Regression(NamedTuple):
     def log_likelihood(self, coefficients: Float[Array, " element"]) -> Float[Array, ""]:
         """Return the log-likelihood, less its value at β = 0."""
         return coefficients @ (self.score - self.precision @ coefficients / 2)
-
-    def single(self, coefficients: Float[Array, " element"], index: Array) -> tuple[Array, Array]:
-        """Return the precision and the score of one coefficient, with the others held where they are."""
-        row = jnp.asarray(self.precision)[index]
-        others = row @ coefficients - row[index] * coefficients[index]
-        return row[index], jnp.asarray(self.score)[index] - others
 
 
 class SelectionState(NamedTuple):
@@ -96,6 +90,15 @@ def conditional(
     return Conditional(root, whitened, included, -jnp.log(jnp.prod(jnp.diag(root) * jnp.sqrt(variance))))
 
 
+def single(
+    regression: Regression, coefficients: Float[Array, " element"], index: Array
+) -> tuple[Array, Array]:
+    """Return the precision and the score of one coefficient, with the others held where they are."""
+    row = jnp.asarray(regression.precision)[index]
+    others = row @ coefficients - row[index] * coefficients[index]
+    return row[index], jnp.asarray(regression.score)[index] - others
+
+
 def admit_all(coefficients: Array) -> Array:
     """The constraint that rules nothing out."""
     return jnp.array(True)
@@ -131,3 +134,25 @@ def init(
 def log_prior_odds(log_model_prior: LogModelPrior, included: Array, index: Array) -> Array:
     """Return the log prior odds of including one element, given the other indicators."""
     return log_model_prior(included.at[index].set(True)) - log_model_prior(included.at[index].set(False))
+
+
+def draw_indicators(
+    keys: Sequence[PRNGKeyArray],
+    start: Bool[Array, " element"],
+    log_bayes_factor: Callable[[Array, Array], Array],
+    log_model_prior: LogModelPrior,
+    admits: Callable[[Array], Array] = admit_all,
+) -> Bool[Array, " element"]:
+    """Draw each indicator given the others, in random order, and keep the changes that `admits` allows.
+
+    `log_bayes_factor(included, index)` is the evidence for including one element.
+    """
+
+    def draw(included: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+        index, threshold = turn
+        log_odds = log_bayes_factor(included, index) + log_prior_odds(log_model_prior, included, index)
+        proposed = included.at[index].set(threshold < log_odds)
+        return jnp.where(admits(proposed), proposed, included), None
+
+    turns = jax.random.permutation(keys[0], len(start)), jax.random.logistic(keys[1], start.shape)
+    return jax.lax.scan(draw, start, turns)[0]

@@ -18,20 +18,13 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtsm_jax.kernels import gaussian_gibbs
+from dtsm_jax.kernels import regression as shared
 from dtsm_jax.kernels._top_level import algorithm
-from dtsm_jax.kernels.regression import (
-    Constraint,
-    LogModelPrior,
-    Regression,
-    SelectionInfo,
-    SelectionState,
-    admit_all,
-    init,
-    log_prior_odds,
-    uniform_model_prior,
-)
+from dtsm_jax.kernels.regression import Constraint, LogModelPrior, Regression, SelectionInfo, SelectionState
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
+
+init = shared.init
 
 _WITHIN_MODEL_PROBABILITY = 0.25
 
@@ -50,8 +43,8 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
         state: SelectionState,
         regression: Regression,
         prior_variance: Float[Array, " element"],
-        log_model_prior: LogModelPrior = uniform_model_prior,
-        constraint: Constraint = admit_all,
+        log_model_prior: LogModelPrior = shared.uniform_model_prior,
+        constraint: Constraint = shared.admit_all,
     ) -> tuple[SelectionState, SelectionInfo]:
         move_key, gibbs_key, index_key, value_key, accept_key = jax.random.split(rng_key, 5)
 
@@ -61,7 +54,7 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
         def jump() -> tuple[SelectionState, SelectionInfo]:
             index = jax.random.randint(index_key, (), 0, len(state.included))
             is_adding = ~state.included[index]
-            precision, score = regression.single(state.coefficients, index)
+            precision, score = shared.single(regression, state.coefficients, index)
             own_prior_variance = jnp.asarray(prior_variance)[index]
             variance = 1 / (precision + 1 / own_prior_variance)
             value = variance * score + jnp.sqrt(variance) * jax.random.normal(value_key)
@@ -71,7 +64,7 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
             )
 
             log_bayes_factor = _log_bayes_factor(variance, score, own_prior_variance)
-            log_odds = log_bayes_factor + log_prior_odds(log_model_prior, state.included, index)
+            log_odds = log_bayes_factor + shared.log_prior_odds(log_model_prior, state.included, index)
             is_accepted = jnp.log(jax.random.uniform(accept_key)) < jnp.where(is_adding, log_odds, -log_odds)
             is_accepted &= constraint(proposed.coefficients)
             following = jax.tree.map(functools.partial(jnp.where, is_accepted), proposed, state)
@@ -85,8 +78,8 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
 def as_top_level_api(
     regression: Regression,
     prior_variance: Float[Array, " element"],
-    log_model_prior: LogModelPrior = uniform_model_prior,
-    constraint: Constraint = admit_all,
+    log_model_prior: LogModelPrior = shared.uniform_model_prior,
+    constraint: Constraint = shared.admit_all,
 ) -> SamplingAlgorithm:
     """Return `init` and `step` for a fixed regression."""
     return algorithm(

@@ -14,20 +14,13 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtsm_jax.kernels import gaussian_gibbs
+from dtsm_jax.kernels import regression as shared
 from dtsm_jax.kernels._top_level import algorithm
-from dtsm_jax.kernels.regression import (
-    Constraint,
-    LogModelPrior,
-    Regression,
-    SelectionInfo,
-    SelectionState,
-    admit_all,
-    init,
-    log_prior_odds,
-    uniform_model_prior,
-)
+from dtsm_jax.kernels.regression import Constraint, LogModelPrior, Regression, SelectionInfo, SelectionState
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
+
+init = shared.init
 
 
 def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
@@ -40,11 +33,10 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
         regression: Regression,
         prior_variance: Float[Array, " element"],
         spike_variance: Float[Array, " element"],
-        log_model_prior: LogModelPrior = uniform_model_prior,
-        constraint: Constraint = admit_all,
+        log_model_prior: LogModelPrior = shared.uniform_model_prior,
+        constraint: Constraint = shared.admit_all,
     ) -> tuple[SelectionState, SelectionInfo]:
-        gibbs_key, order_key, flip_key = jax.random.split(rng_key, 3)
-        size = len(state.included)
+        gibbs_key, *keys = jax.random.split(rng_key, 3)
         variance = jnp.where(state.included, prior_variance, spike_variance)
         drawn, info = draw_all(
             gibbs_key, gaussian_gibbs.init(state.coefficients), regression, variance, constraint
@@ -52,14 +44,9 @@ def build_kernel() -> Callable[..., tuple[SelectionState, SelectionInfo]]:
 
         log_slab = norm.logpdf(drawn.coefficients, 0.0, jnp.sqrt(prior_variance))
         log_spike = norm.logpdf(drawn.coefficients, 0.0, jnp.sqrt(spike_variance))
-
-        def draw_indicator(included: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
-            index, threshold = turn
-            log_odds = log_slab[index] - log_spike[index] + log_prior_odds(log_model_prior, included, index)
-            return included.at[index].set(threshold < log_odds), None
-
-        turns = jax.random.permutation(order_key, size), jax.random.logistic(flip_key, (size,))
-        included = jax.lax.scan(draw_indicator, state.included, turns)[0]
+        included = shared.draw_indicators(
+            keys, state.included, lambda _, index: log_slab[index] - log_spike[index], log_model_prior
+        )
         following = SelectionState(drawn.coefficients, included)
         return following, SelectionInfo(info.is_accepted, jnp.sum(included != state.included))
 
@@ -70,8 +57,8 @@ def as_top_level_api(
     regression: Regression,
     prior_variance: Float[Array, " element"],
     spike_variance: Float[Array, " element"],
-    log_model_prior: LogModelPrior = uniform_model_prior,
-    constraint: Constraint = admit_all,
+    log_model_prior: LogModelPrior = shared.uniform_model_prior,
+    constraint: Constraint = shared.admit_all,
 ) -> SamplingAlgorithm:
     """Return `init` and `step` for a fixed regression."""
     return algorithm(
