@@ -4,7 +4,7 @@ Names load on first use, so that reading data or asking for help does not wait f
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dtsm_jax.support.version import __version__ as __version__
 
@@ -112,7 +112,7 @@ _HOMES = {
 __all__ = [*_HOMES, *_SUBPACKAGES]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     if name in _HOMES:

@@ -1,7 +1,7 @@
 """Bond prices in any Gaussian affine model (Bauer 2016, appendix B)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dtsm_jax.affine.dynamics import VAR
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.checks import axes_of, finite_array
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import require_float64
@@ -18,17 +19,17 @@ from dtsm_jax.support.small import matvec
 class ShortRate(NamedTuple):
     """The one-period rate δ₀ + δ₁'X."""
 
-    intercept: Float[Array, ""]
+    intercept: Scalar
     slope: Float[Array, " factor"]
 
 
 class Loadings(NamedTuple):
     """Rates that are affine in the factors: A + B X."""
 
-    intercept: Float[Any, " maturity"]
-    slope: Float[Any, "maturity factor"]
+    intercept: Float[Numeric, " maturity"]
+    slope: Float[Numeric, "maturity factor"]
 
-    def at(self, factors: Float[Array, "*date factor"]) -> Float[Array, "*date maturity"]:
+    def at(self, factors: Float[Array, "*date factor"]) -> Float[Numeric, "*date maturity"]:
         """Return the rates at the given values of the factors."""
         return self.intercept + factors @ self.slope.T
 

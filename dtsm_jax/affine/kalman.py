@@ -8,7 +8,7 @@ semidefinite terms, which keeps covariances valid over any number of dates witho
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.affine.dynamics import VAR
+from dtsm_jax.support.arrays import Numeric, Tree
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import require_float64
 from dtsm_jax.support.small import cholesky, matmul, matvec, positive_inverse, sandwich
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
-Observations = Float[Any, "date series"]
+Observations = Float[Numeric, "date series"]
 
 _DOUBLINGS = 32
 _NO_VARIANCE = 1e-26
@@ -53,11 +54,11 @@ class StateSpace(NamedTuple):
     error_variance: Float[Array, " series"]
     initial: Gaussian
     """The state on the first date, before anything is observed."""
-    phases: Any = None
+    phases: Numeric | None = None
     """Which loadings each date has, if they change."""
 
 
-def phase_loadings(system: StateSpace, phases: Array | None) -> Loadings:
+def phase_loadings(system: StateSpace, phases: Numeric | None) -> Loadings:
     """Return the loadings in one phase or in many. None gives the constant ones."""
     return jax.tree.map(
         lambda each: each if phases is None else jnp.asarray(each)[phases], system.measurement
@@ -184,9 +185,9 @@ def _backward(system: StateSpace, today: Gaussian) -> tuple[VAR, Array]:
     return VAR(today.mean - matvec(gain, tomorrow.mean), gain), covariance
 
 
-def _split_last(tree: Any) -> tuple[Any, Any]:
+def _split_last(tree: Tree) -> tuple[Tree, Tree]:
     return jax.tree.map(lambda each: each[:-1], tree), jax.tree.map(lambda each: each[-1], tree)
 
 
-def _with_last(earlier: Any, last: Any) -> Any:
+def _with_last(earlier: Tree, last: Tree) -> Tree:
     return jax.tree.map(lambda many, one: jnp.concatenate([many, one[None]]), earlier, last)

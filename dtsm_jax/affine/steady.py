@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxtyping import Array, Float
 
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.kalman import LOG_TWO_PI, Gaussian, Observations, StateSpace, filter_to_end
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.precision import require_float64
 from dtsm_jax.support.small import differentiated_as, matmul, matvec, positive_inverse, sandwich
 
@@ -73,7 +74,7 @@ def schedule(observations: np.ndarray, n_states: int, n_exact: int = 0) -> Sched
 
 
 def log_likelihood(
-    system: StateSpace, observations: Observations, plan: Schedule, n_dates: Any = None
+    system: StateSpace, observations: Observations, plan: Schedule, n_dates: Scalar | None = None
 ) -> Float[Array, ""]:
     """Return the log density of the first `n_dates` rows, by default of all. `n_dates` may be traced."""
     require_float64(system, observations)
@@ -93,7 +94,7 @@ def log_likelihood(
 
 
 def _steady_run(
-    system: StateSpace, values: Array, is_used: Array, series: np.ndarray, n_exact: int
+    system: StateSpace, values: Numeric, is_used: Array, series: np.ndarray, n_exact: int
 ) -> tuple[Array, Gaussian]:
     """Return a run's log density, and the prediction for the date after it."""
     transition, count = system.dynamics.transition, is_used.sum()
@@ -122,7 +123,7 @@ def _steady_run(
 
 
 def _collapse(
-    system: StateSpace, values: Array, is_used: Array, series: np.ndarray, n_exact: int
+    system: StateSpace, values: Numeric, is_used: Array, series: np.ndarray, n_exact: int
 ) -> tuple[list[Array], Array, Array]:
     """Return each state's estimates by date, their error covariance, and the log density of the residuals."""
     size = len(system.shock_covariance) - n_exact

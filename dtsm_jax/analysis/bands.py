@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.affine.bonds import Loadings
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.checks import band_probability
 from dtsm_jax.support.threads import in_threads
 
@@ -23,7 +24,7 @@ def band(values: np.ndarray, prob: float, axis: int = 0) -> np.ndarray:
     return np.concatenate([ranked.mean(axis=-1, keepdims=True), below + place % 1 * (above - below)], axis=-1)
 
 
-def weighted_band(values: np.ndarray, weights: np.ndarray, prob: float) -> np.ndarray:
+def weighted_band(values: Numeric, weights: np.ndarray, prob: float) -> np.ndarray:
     """Return the band of each column, from rows whose weights sum to one."""
     columns = np.ascontiguousarray(values.T)
     order = np.argsort(columns)

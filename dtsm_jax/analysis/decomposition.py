@@ -6,17 +6,19 @@ convexity term. The term premium is the fitted rate less the risk-neutral one.
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dtsm_jax.affine.bonds import AffineModel, Loadings, bond_loadings
 from dtsm_jax.analysis.bands import BAND, band_by_date, band_table, evaluate, ordered
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.data.maturities import Maturity, is_several, to_months_list
-from dtsm_jax.data.periods import Window, period_bounds, spacing_of
+from dtsm_jax.data.periods import Span, Window, period_bounds, spacing_of
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import in_batches, take
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64, to_numpy
@@ -37,7 +39,7 @@ class Split(NamedTuple):
 
 
 @in_float64
-def split_rates(draws: Draws, starts: Any, ends: Any, has_convexity: bool = True) -> Split:
+def split_rates(draws: Draws, starts: ArrayLike, ends: ArrayLike, has_convexity: bool = True) -> Split:
     """Return the forward rates from each start to its end, in months ahead. A start of zero gives a yield.
 
     Without convexity, the risk-neutral rate is the mean expected short rate, and the premium holds the rest.
@@ -66,7 +68,7 @@ def split_rates(draws: Draws, starts: Any, ends: Any, has_convexity: bool = True
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _bonds(models: AffineModel, periods_per_year: float, convexity: Any, horizon: int) -> list[Loadings]:
+def _bonds(models: AffineModel, periods_per_year: float, convexity: Numeric, horizon: int) -> list[Loadings]:
     def one_draw(model: AffineModel) -> list[Loadings]:
         return [
             bond_loadings(model.short_rate, dynamics, sigma, horizon, periods_per_year)
@@ -129,7 +131,7 @@ def fitted_by_date(draws: Draws, starts: np.ndarray, ends: np.ndarray, n_dates: 
         yield take(rates, np.s_[:, columns])
 
 
-def change(draws: Draws, before: Any, after: Any, start: float, end: float, prob: float) -> pd.DataFrame:
+def change(draws: Draws, before: Span, after: Span, start: float, end: float, prob: float) -> pd.DataFrame:
     """Return each part's average over two windows, and the difference."""
     averages = np.stack([_average(draws, "before", before), _average(draws, "after", after)], axis=1)
     levels = np.stack(
@@ -139,7 +141,7 @@ def change(draws: Draws, before: Any, after: Any, start: float, end: float, prob
     return band_table(np.concatenate([levels, np.diff(levels)], axis=-1), ordered(index), prob)
 
 
-def _average(draws: Draws, name: str, when: Any) -> np.ndarray:
+def _average(draws: Draws, name: str, when: Span) -> np.ndarray:
     """Return the mean factors over a window.
 
     A day stands for its month or quarter, if the dates are those.

@@ -1,7 +1,6 @@
 """The record that every model's posterior reduces to, and that every analysis starts from."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,7 @@ class Draws:
         """How many periods make a maturity of one year."""
         return 12 / self.months_per_period
 
-    def periods(self, months: Any) -> np.ndarray:
+    def periods(self, months: ArrayLike) -> np.ndarray:
         """Return maturities in months as whole numbers of the model's periods.
 
         A daily model takes the nearest day.
@@ -67,7 +66,7 @@ class Draws:
         """Return the draws with only the last date's factors."""
         return dataclasses.replace(self, factors=self.factors[:, -1:], dates=self.dates[-1:])
 
-    def subset(self, index: Any) -> "Draws":
+    def subset(self, index: slice | np.ndarray) -> "Draws":
         """Return some of the draws."""
         factors = self.factors if len(self.factors) == 1 else self.factors[index]
         return dataclasses.replace(self, model=take(self.model, index), factors=factors)

@@ -1,7 +1,6 @@
 """The prior and posterior probabilities of statements about which risk prices are free (Bauer 2015, 4.2)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +58,7 @@ def model_sizes(included: np.ndarray, prior: ModelPrior) -> pd.DataFrame:
     ).rename_axis("n_free")
 
 
-def _row(prior: float, holds: Any) -> dict[str, float]:
+def _row(prior: float, holds: np.ndarray | np.bool_) -> dict[str, float]:
     return {
         "prior": float(np.clip(prior, 0, 1)),
         "posterior": holds.mean(),

@@ -1,10 +1,11 @@
 """Moments of the factors under P, for many draws at once. The first axis of each array is the draw."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dtsm_jax.affine.bonds import AffineModel
+from dtsm_jax.support.arrays import Numeric
 
 _UNIT_ROOT = 1e-8
 """A root this close to one counts as one."""
@@ -37,12 +38,12 @@ class Ahead(NamedTuple):
         )
 
 
-def times(matrices: Any, vectors: Any) -> np.ndarray:
+def times(matrices: Numeric, vectors: Numeric) -> np.ndarray:
     """Return each draw's matrix times its vector."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def quadratic(left: Any, matrices: Any, right: Any) -> np.ndarray:
+def quadratic(left: Numeric, matrices: Numeric, right: Numeric) -> np.ndarray:
     """Return left' M right for each draw and each row of the two."""
     return np.einsum("dri,dri->dr", left @ matrices, right)
 
@@ -59,7 +60,7 @@ def ahead(model: AffineModel, periods: int) -> Ahead:
     return law
 
 
-def largest_root(transitions: Any) -> np.ndarray:
+def largest_root(transitions: Numeric) -> np.ndarray:
     """Return the largest modulus among each matrix's eigenvalues."""
     return np.abs(np.linalg.eigvals(transitions)).max(axis=-1)
 

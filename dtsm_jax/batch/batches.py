@@ -4,7 +4,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dtsm_jax.batch import workers
 from dtsm_jax.batch.fits import Fits
@@ -15,16 +15,21 @@ from dtsm_jax.estimation.shelf import Shelf, own_seed, storage_key
 from dtsm_jax.inference.chains import Settings, progress_bar
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.support.checks import positive_number, whole_number
-from dtsm_jax.support.devices import find_devices
+from dtsm_jax.support.devices import Device, find_devices
 from dtsm_jax.support.errors import ConvergenceWarning, InputError
 from dtsm_jax.support.threads import n_cores, one_blas_thread
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+Entry = Model | Callable[[], Model]
 
 _WIDEST_GROUP = 32
 
 
 def fit_many(
     models: Iterable[Model | Callable[[], Model]],
-    executor: Any = None,
+    executor: workers.Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int = 0,
     *,
@@ -32,7 +37,7 @@ def fit_many(
     chains: int = 4,
     draws: int = 5000,
     warmup: int | None = None,
-    device: Any = None,
+    device: Device = None,
     memory_gb: float | None = None,
     group_size: int | None = None,
     progress: bool = True,
@@ -80,13 +85,13 @@ def fit_many(
 class _Ledger:
     """What has become of each job."""
 
-    def __init__(self, shelf: Shelf | None, bar: Any) -> None:
+    def __init__(self, shelf: Shelf | None, bar: "tqdm") -> None:
         self._shelf, self._bar, self._can_store = shelf, bar, True
         self._items: list[Fit | str | None] = []
         self._errors: dict[int, str] = {}
         self._doubtful: list[int] = []
 
-    def unfinished(self, models: Iterable[Any], sampler: str, settings: Settings) -> Iterator[Job]:
+    def unfinished(self, models: Iterable[Entry], sampler: str, settings: Settings) -> Iterator[Job]:
         """Yield the jobs that are neither bad nor stored."""
         for position, each in enumerate(_until_error(models)):
             self._items.append(None)
@@ -99,7 +104,7 @@ class _Ledger:
                 job = Job(position, storage_key(model, sampler, own), model, sampler, own)
                 is_stored = self._shelf is not None and self._shelf.has(job.key)
                 if self._shelf and is_stored:
-                    self._done(position, job.key, self._shelf.overview(job.key)["converged"])
+                    self._done(position, job.key, bool(self._shelf.overview(job.key)["converged"]))
             except Exception as error:
                 self._fail(position, reason(error))
             else:
@@ -140,14 +145,14 @@ class _Ledger:
         self._bar.update()
 
 
-def _until_error(models: Iterable[Any]) -> Iterator[Any]:
+def _until_error(models: Iterable[Entry]) -> Iterator[Entry]:
     """Yield the models. A generator that fails cannot go on, so its error becomes one last job."""
     try:
         yield from models
     except Exception as error:
         why = f"{reason(error)} That ended the generator. Let it yield functions that build the models."
 
-        def fail() -> None:
+        def fail() -> Model:
             raise InputError(why)
 
         yield fail

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast, overload
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from dtsm_jax.results.loading import load
 from dtsm_jax.results.overview import overview
 
 
-class Fits(Sequence):
+class Fits(Sequence[Fit | None]):
     """The fits of `fit_many`, in the models' order. A job that failed gives None.
 
     With a checkpoint, each fit is loaded from there when it is asked for, so the batch holds none in memory.
@@ -28,10 +28,15 @@ class Fits(Sequence):
     def __len__(self) -> int:
         return len(self._items)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Fit | None: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Fit | None]: ...
+    def __getitem__(self, index: int | slice) -> Fit | list[Fit | None] | None:
         if isinstance(index, slice):
             return [self[each] for each in range(len(self))[index]]
-        return load(path) if (path := self._path(index)) else self._items[index]
+        path = self._path(index)
+        return load(path, Fit) if path else cast(Fit | None, self._items[index])
 
     def table(self) -> pd.DataFrame:
         """Return each job's convergence, evidence, best model and latest premium, or its `error`."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,14 +13,14 @@ from dtsm_jax.inference.chains import Settings
 from dtsm_jax.inference.target import BATCH
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.results.overview import overview
-from dtsm_jax.support.devices import find_devices
+from dtsm_jax.support.devices import Device, find_devices
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.lockstep import in_lockstep
 from dtsm_jax.support.threads import serially
 
 _MOST_HELD_BACK = 256
 
-Outcome = tuple[Fit, dict[str, Any] | None] | str
+Outcome = tuple[Fit, dict[str, object] | None] | str
 """A fit with its overview, or why there is none."""
 
 
@@ -66,7 +66,7 @@ def in_groups(jobs: Iterator[Job], widest: int, budget: float) -> Iterator[Group
     yield from waiting.values()
 
 
-def fit_group(device: Any, group: Group, has_rows: bool, is_serial: bool = True) -> list[Outcome]:
+def fit_group(device: Device, group: Group, has_rows: bool, is_serial: bool = True) -> list[Outcome]:
     """Fit and check a group's jobs. This is all that a worker does."""
 
     def one(job: Job) -> Outcome:

@@ -10,11 +10,15 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from multiprocessing.connection import Connection, wait
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
 from dtsm_jax.batch.jobs import Group, Outcome, fit_group
+from dtsm_jax.support.devices import Device
+
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
 
 _IDLE_SECONDS = 60
 """How long a process keeps its compiled code for the next batch."""
@@ -29,7 +33,7 @@ class Process:
         self._lock, self._is_killed = threading.Lock(), False
         self._executor = self._new_executor()
 
-    def fit(self, device: Any, group: Group, has_rows: bool) -> list[Outcome]:
+    def fit(self, device: Device, group: Group, has_rows: bool) -> list[Outcome]:
         """Return a group's outcomes, or raise `BrokenExecutor` if the process dies over them."""
         with self._lock:
             if self._is_killed:
@@ -50,7 +54,7 @@ class Process:
             self._lifeline.close()
             self._held_end.close()
 
-    def _new_executor(self) -> Any:
+    def _new_executor(self) -> "ProcessPoolExecutor":
         from loky import ProcessPoolExecutor  # Unlike the standard one, it needs no guard in users' scripts.
 
         return ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_start, initargs=self._start)
@@ -101,7 +105,7 @@ def _end_with_parent(lifeline: Connection, parent: int) -> None:
     os._exit(1)
 
 
-def _fit(device: Any, group: Group, has_rows: bool) -> list[Outcome]:
+def _fit(device: Device, group: Group, has_rows: bool) -> list[Outcome]:
     outcomes = fit_group(device, group, has_rows)
     _settle()
     return outcomes

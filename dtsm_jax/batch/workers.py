@@ -7,12 +7,14 @@ import queue
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
+import jax
 import numpy as np
 
 from dtsm_jax.batch import processes
 from dtsm_jax.batch.jobs import Group, Job, Outcome, fit_group, reason
+from dtsm_jax.support.devices import Device
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.threads import n_cores
 
@@ -20,6 +22,17 @@ _FEWEST_FOR_PROCESSES = 50
 """Fewer groups than this are done before new processes have compiled."""
 _BYTES_PER_PROCESS = 0.8e9
 _FEWEST_IN_FLIGHT = 32
+
+
+@runtime_checkable
+class Cluster(Protocol):
+    """What a batch needs of a Dask client."""
+
+    def get_executor(self, *, pure: bool) -> futures.Executor: ...
+    def nthreads(self) -> dict[str, int]: ...
+
+
+Executor = futures.Executor | Cluster
 
 
 class Pool(NamedTuple):
@@ -36,7 +49,7 @@ def look_ahead() -> int:
     return _FEWEST_FOR_PROCESSES if n_cores() > 1 else 1
 
 
-def here(devices: list[Any], n_groups: int, budget: float) -> contextlib.AbstractContextManager[Pool]:
+def here(devices: list[jax.Device], n_groups: int, budget: float) -> contextlib.AbstractContextManager[Pool]:
     """Return a pool on this machine, for at least so many groups."""
     if devices[0].platform != "cpu" or len(devices) > 1:
         return _threads(devices, budget * len(devices), True)
@@ -46,12 +59,14 @@ def here(devices: list[Any], n_groups: int, budget: float) -> contextlib.Abstrac
     return _threads(devices * n_cores(), budget, n_groups >= n_cores())
 
 
-def on(executor: Any, device: Any) -> contextlib.AbstractContextManager[Pool]:
+def on(executor: Executor, device: Device) -> contextlib.AbstractContextManager[Pool]:
     """Return a pool on the user's executor."""
-    if hasattr(executor, "get_executor"):
+    if isinstance(executor, Cluster):
         if not executor.nthreads():
             warnings.warn("The Dask cluster has no workers yet. The batch waits for them.", RuntimeWarning, 3)
-        submit = functools.partial(executor.get_executor(pure=False).submit, fit_group, device)
+        submit: Callable[..., futures.Future] = functools.partial(
+            executor.get_executor(pure=False).submit, fit_group, device
+        )
         return contextlib.nullcontext(
             Pool(submit, lambda: max(2 * sum(executor.nthreads().values()), _FEWEST_IN_FLIGHT))
         )
@@ -59,7 +74,8 @@ def on(executor: Any, device: Any) -> contextlib.AbstractContextManager[Pool]:
         raise InputError(f"executor must be a Dask client or an Executor, not a {type(executor).__name__}.")
     count, context = getattr(executor, "_max_workers", 0), getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":  # A forked copy of JAX hangs.
-        prepare = executor._initializer and functools.partial(executor._initializer, *executor._initargs)
+        initializer, arguments = vars(executor)["_initializer"], vars(executor)["_initargs"]
+        prepare = initializer and functools.partial(initializer, *arguments)
         return _processes(count, device, np.inf, prepare)
     submit = functools.partial(executor.submit, fit_group, device)
     return contextlib.nullcontext(Pool(submit, lambda: max(2 * count, _FEWEST_IN_FLIGHT)))
@@ -110,11 +126,11 @@ def drive(pool: Pool, groups: Iterable[Group], has_rows: bool, keep: Callable[[J
 
 
 @contextlib.contextmanager
-def _threads(devices: list[Any], budget: float, is_serial: bool) -> Iterator[Pool]:
+def _threads(devices: list[jax.Device], budget: float, is_serial: bool) -> Iterator[Pool]:
     """Yield a pool with one thread for each entry of `devices`."""
     stop = threading.Event()
 
-    def on_a_device(device: Any, group: Group, has_rows: bool) -> list[Outcome]:
+    def on_a_device(device: Device, group: Group, has_rows: bool) -> list[Outcome]:
         jobs = [job._replace(settings=job.settings._replace(stop=stop)) for job in group.jobs]
         return fit_group(device, group._replace(jobs=jobs), has_rows, is_serial)
 
@@ -128,7 +144,7 @@ def _threads(devices: list[Any], budget: float, is_serial: bool) -> Iterator[Poo
 
 @contextlib.contextmanager
 def _processes(
-    count: int, device: Any, budget: float, prepare: Callable[[], object] | None = None
+    count: int, device: Device, budget: float, prepare: Callable[[], object] | None = None
 ) -> Iterator[Pool]:
     """Yield a pool of processes. Each holds a second job, so that it never waits for this one."""
     with futures.ThreadPoolExecutor(2 * count) as threads, processes.borrowed(count, prepare) as others:

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from dtsm_jax.affine.dynamics import simulate_path
 from dtsm_jax.affine.kalman import Gaussian, StateSpace, kalman_filter, phase_loadings, sample_states
 from dtsm_jax.core.spec import Params, Paths, Spec
 from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import in_batches, take
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
@@ -32,17 +33,17 @@ class Design(Protocol):
     """A pytree of a model's data and constants, which compiled code takes as an argument."""
 
     @property
-    def observations(self) -> Any:
+    def observations(self) -> Numeric:
         """By date and series, with NaN for a missing value."""
 
     @property
     def schedule(self) -> steady.Schedule:
         """How to filter them."""
 
-    def affine_model(self, params: Mapping[str, Any]) -> AffineModel:
+    def affine_model(self, params: Mapping[str, Array]) -> AffineModel:
         """Return the common record of one draw."""
 
-    def state_space(self, params: Mapping[str, Any]) -> StateSpace:
+    def state_space(self, params: Mapping[str, Array]) -> StateSpace:
         """Return the state-space form of one draw."""
 
 
@@ -144,7 +145,7 @@ def simulate(key: Array, system: StateSpace, n_dates: int) -> Array:
     return _measure(error_key, system, jnp.vstack([first, simulate_path(system.dynamics, first, shocks)]))
 
 
-def collapsed(system: StateSpace, observations: Array) -> tuple[StateSpace, Array]:
+def collapsed(system: StateSpace, observations: Numeric) -> tuple[StateSpace, Array]:
     """Return a system with one series for each state, and the same distribution of the states given the data.
 
     Every series must have an error. With information C = L L' and score d on a date, the new series are L⁻¹d.
@@ -171,12 +172,12 @@ def _measure(key: Array, system: StateSpace, states: Array) -> Array:
 
 
 @jax.jit
-def _state_space(design: Design, params: Params) -> StateSpace:
+def _state_space(design: Design, params: Mapping[str, Array]) -> StateSpace:
     return design.state_space(params)
 
 
 @jax.jit
-def _log_likelihood(design: Design, params: Params) -> Array:
+def _log_likelihood(design: Design, params: Mapping[str, Array]) -> Array:
     return kalman_filter(design.state_space(params), design.observations).log_densities.sum()
 
 
@@ -187,21 +188,21 @@ def _affine_models(design: Design, draws: Params) -> AffineModel:
 
 @functools.partial(jax.jit, static_argnums=1)
 @functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _sample_paths(design: Design, is_collapsed: bool, number: Array, params: Params) -> Array:
+def _sample_paths(design: Design, is_collapsed: bool, number: Array, params: Mapping[str, Array]) -> Array:
     given = design.state_space(params), design.observations
     return sample_states(jax.random.key(number), *(collapsed(*given) if is_collapsed else given))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @functools.partial(jax.vmap, in_axes=(None, 0, None))
-def _densities(design: Design, params: Params, n_rates: int) -> Array:
+def _densities(design: Design, params: Mapping[str, Array], n_rates: int) -> Array:
     densities = kalman_filter(design.state_space(params), design.observations).log_densities
     return jnp.stack([densities.sum(axis=1), densities[:, :n_rates].sum(axis=1)], axis=1)
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
-def _sample_filtered(design: Design, number: Array, params: Params) -> Array:
+def _sample_filtered(design: Design, number: Array, params: Mapping[str, Array]) -> Array:
     return _draw(
         jax.random.key(number), kalman_filter(design.state_space(params), design.observations).updated
     )
@@ -209,7 +210,7 @@ def _sample_filtered(design: Design, number: Array, params: Params) -> Array:
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
-def _replicate(design: Design, key: Array, params: Params) -> Array:
+def _replicate(design: Design, key: Array, params: Mapping[str, Array]) -> Array:
     system, (state_key, error_key) = design.state_space(params), jax.random.split(key)
     return _measure(error_key, system, _draw(state_key, kalman_filter(system, design.observations).predicted))
 

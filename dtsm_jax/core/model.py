@@ -50,7 +50,7 @@ class Model(abc.ABC):
     def __init_subclass__(cls) -> None:
         cls.name = registry.register(cls)
         if "prior" in vars(cls):
-            cls.prior = _recording(vars(cls)["prior"])  # type: ignore[method-assign]
+            cls.prior = _recording(vars(cls)["prior"])  # type: ignore[method-assign, assignment]
 
     def __init__(
         self, panel: YieldPanel | pd.DataFrame, maturities: Iterable[Maturity] | None = None

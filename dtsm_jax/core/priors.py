@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence, Sized
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy.special import betaln, gammaln, multigammaln
 
 from dtsm_jax.inference.indicators import ModelPrior
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.checks import finite_array, positive_number
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.small import lower_inverse, matmul
@@ -133,11 +134,11 @@ def scale_root(prior: InverseWishart, size: int) -> np.ndarray:
 class ShockPrior(NamedTuple):
     """The priors on Σ and σ_e². Diffuse and proper ones have the same shapes, so they share compiled code."""
 
-    error_shape: Float[Any, ""]
-    error_scale: Float[Any, ""]
-    sigma_powers: Float[Any, " factor"]
-    sigma_scale_root: Float[Any, "factor factor"]
-    log_constant: Float[Any, ""]
+    error_shape: Scalar
+    error_scale: Scalar
+    sigma_powers: Float[Numeric, " factor"]
+    sigma_scale_root: Float[Numeric, "factor factor"]
+    log_constant: Scalar
     """The normalising constants of both, where they are proper."""
 
     def log_prob(self, sigma: Array) -> Float[Array, ""]:
@@ -177,21 +178,21 @@ Prior = Bernoulli | BetaBinomial | InverseGamma | InverseWishart | StudentT
 Family = TypeVar("Family")
 
 
-def checked_prior(name: str, prior: Any, family: type[Family]) -> Family | None:
+def checked_prior(name: str, prior: object, family: type[Family]) -> Family | None:
     """Return an optional prior, provided it is of the right family."""
     if prior is not None and not isinstance(prior, family):
         raise InputError(f"{name} must be a dtsm.{family.__name__} or None, not {prior!r}.")
     return prior
 
 
-def prior_to_plain(prior: Any) -> Any:
+def prior_to_plain(prior: Prior | list | tuple | None) -> object:
     """Return a prior, or a list of them, in a form that JSON can hold."""
     if isinstance(prior, list | tuple):
         return [prior_to_plain(each) for each in prior]
     return None if prior is None else {"family": type(prior).__name__, **dataclasses.asdict(prior)}
 
 
-def prior_from_plain(plain: Any) -> Any:
+def prior_from_plain(plain: dict | list | None) -> Prior | list | None:
     """Undo `prior_to_plain`."""
     if plain is None or isinstance(plain, list):
         return plain and [prior_from_plain(each) for each in plain]

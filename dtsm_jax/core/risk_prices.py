@@ -1,7 +1,6 @@
 """The numbering and meaning of the risk prices: λ₀, then λ₁ column by column, counted from 1."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +10,14 @@ from jaxtyping import Array, Float
 from dtsm_jax.core.priors import FACTOR_NAMES as FACTOR_NAMES
 from dtsm_jax.core.priors import Bernoulli, BetaBinomial, indicator_prior
 from dtsm_jax.inference.indicators import ModelPrior
+from dtsm_jax.support.arrays import Either, Numeric
 from dtsm_jax.support.checks import whole_number
 from dtsm_jax.support.errors import InputError
 
 
-def join(lambda0: Float[Any, " factor"], lambda1: Float[Any, "factor factor"]) -> Float[Array, " element"]:
+def join(
+    lambda0: Float[Numeric, " factor"], lambda1: Float[Numeric, "factor factor"]
+) -> Float[Array, " element"]:
     """Return the risk prices as one vector."""
     return jnp.concatenate([lambda0, lambda1.T.ravel()])
 
@@ -25,7 +27,7 @@ def join_draws(lambda0: np.ndarray, lambda1: np.ndarray) -> np.ndarray:
     return np.concatenate([lambda0, lambda1.mT.reshape(*lambda0.shape[:-1], -1)], axis=-1)
 
 
-def split(prices: Float[Any, "*draw element"]) -> tuple[Any, Any]:
+def split(prices: Float[Either, "*draw element"]) -> tuple[Either, Either]:
     """Return λ₀ and λ₁ from vectors of risk prices, in NumPy or JAX."""
     size = int(prices.shape[-1] ** 0.5)
     return prices[..., :size], prices[..., size:].reshape(*prices.shape[:-1], size, size).swapaxes(-1, -2)
@@ -40,7 +42,7 @@ def meanings(factors: Iterable[str]) -> list[str]:
     ]
 
 
-def free_elements(elements: Any, size: int) -> tuple[int, ...]:
+def free_elements(elements: object, size: int) -> tuple[int, ...]:
     """Return a checked, sorted tuple of element numbers. "none" means no restriction, so all of them."""
     if isinstance(elements, str) and elements == "none":
         return tuple(range(1, size + 1))
@@ -56,7 +58,7 @@ def free_elements(elements: Any, size: int) -> tuple[int, ...]:
 
 
 def model_space(
-    restrictions: Any, model_prior: Any, size: int
+    restrictions: object, model_prior: float | Sequence[float] | Bernoulli | BetaBinomial | None, size: int
 ) -> tuple[str | tuple[int, ...], Bernoulli | BetaBinomial | None, ModelPrior]:
     """Return the checked restrictions and model prior, and the arrays that they amount to."""
     if isinstance(restrictions, str) and restrictions == "select":

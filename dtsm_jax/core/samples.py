@@ -1,7 +1,6 @@
 """Choose and check the part of a panel that a model uses."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ _SHARE_KEPT, _SHARE_KEPT_FOR_TEN_YEARS = 0.9, 0.8
 """A default sample has this share of the dates that fewer maturities would give."""
 
 
-def as_yields(panel: Any, name: str) -> YieldPanel:
+def as_yields(panel: object, name: str) -> YieldPanel:
     """Return a panel, reading it if it is a DataFrame."""
     if type(panel) is not YieldPanel and not isinstance(panel, pd.DataFrame):
         raise InputError(f"{name} takes a panel from read_yields or a DataFrame, not {type(panel).__name__}.")

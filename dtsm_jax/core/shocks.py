@@ -4,12 +4,11 @@ They are the lower triangle of M = Σ⁻¹ Σ̂, with Σ̂ from least squares. I
 independent: normal below the diagonal, and chi on it.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.small import lower_inverse, matmul
 
 
@@ -28,6 +27,6 @@ def to_sigma(
     return matmul(reference, lower_inverse(whitening)), by_row.sum()
 
 
-def from_sigma(sigma: np.ndarray, reference: Any) -> np.ndarray:
+def from_sigma(sigma: np.ndarray, reference: Numeric) -> np.ndarray:
     """Undo `to_sigma`, for one draw or many."""
     return np.linalg.solve(sigma, reference)[(..., *np.tril_indices(len(reference)))]

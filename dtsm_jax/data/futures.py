@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +47,7 @@ class FuturesPanel(YieldPanel):
         frame.attrs = {"kind": self.kind}
         return frame
 
-    def select(self, contracts: Any) -> "FuturesPanel":
+    def select(self, contracts: float | str | Iterable[float | str]) -> "FuturesPanel":
         """Return the panel with only these contracts."""
         chosen = contract_numbers(contracts)
         if not chosen or not set(chosen) <= set(self.contracts):
@@ -78,7 +77,7 @@ class FuturesPanel(YieldPanel):
         following = np.searchsorted(rolls, dates, side="right")
         return np.asarray((dates - rolls[following - 1]) / (rolls[following] - rolls[following - 1]))
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         return {"kind": self.kind, "source": self.source, "notes": self.notes}
 
     def with_frame(self, frame: pd.DataFrame, notes: Sequence[str] = ()) -> "FuturesPanel":
@@ -95,13 +94,13 @@ def match_label(text: str) -> re.Match | None:
     return _LABEL.fullmatch(" ".join(text.lower().split()))
 
 
-def contract_number(contract: Any) -> int:
+def contract_number(contract: object) -> int:
     """Return a contract's place in the strip, given that or a label."""
     match = match_label(contract) if isinstance(contract, str) else None
     return whole_number("A contract", int(match[2]) if match else contract, 1)
 
 
-def contract_numbers(contracts: Any) -> list[int]:
+def contract_numbers(contracts: object) -> list[int]:
     """Return the sorted places of one contract or several."""
-    is_several = isinstance(contracts, Iterable) and not isinstance(contracts, str)
-    return sorted(set(map(contract_number, contracts if is_several else [contracts])))
+    listed = contracts if isinstance(contracts, Iterable) and not isinstance(contracts, str) else [contracts]
+    return sorted(set(map(contract_number, listed)))

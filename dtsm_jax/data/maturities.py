@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import Any
 
 from dtsm_jax.support.errors import InputError
 
@@ -14,7 +13,7 @@ _WRITTEN = re.compile(r"(\d+(?:\.\d*)?|\.\d+)[\s-]*(m|mo|mos|months?|y|yr|yrs|ye
 LONGEST = 1200
 
 
-def to_months(maturity: Any, allow_zero: bool = False) -> float:
+def to_months(maturity: object, allow_zero: bool = False) -> float:
     """Return a maturity such as 120, "18m" or "10y" in months, as an int where it is whole."""
     months = math.nan
     if isinstance(maturity, Real) and not isinstance(maturity, bool):

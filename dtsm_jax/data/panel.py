@@ -1,7 +1,6 @@
 """The clean table of yields that every model takes."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -156,7 +155,7 @@ class YieldPanel:
         """Return the dates and maturities in one line."""
         return f"{len(self)} {self.frequency} dates, {self._span(self.dates)}; {describe(self.maturities)}"
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         """Return the constructor's other arguments, in a form that JSON can hold."""
         return {
             "frequency": self.frequency,

@@ -1,6 +1,8 @@
 """Dates: how often a table has them, which of them are wanted, and how they become months or quarters."""
 
-from typing import Any, NamedTuple
+import datetime
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,12 @@ SPACINGS = {"daily": 4, "weekly": 20, "monthly": 45, "quarterly": 135}
 AGGREGATES = ("last", "mean")
 
 _FRESH = np.timedelta64(7, "D")
+
+Date: TypeAlias = str | int | datetime.date | np.datetime64 | pd.Period
+"""A year, quarter, month or day, such as 1990, "1990Q1" or "1990-01-31"."""
+
+Span: TypeAlias = Date | Sequence[Date | None]
+"""One period, or the first and last of several."""
 
 
 class Window(NamedTuple):
@@ -29,7 +37,7 @@ class Window(NamedTuple):
         return (index[2:] >= index[0]) & (index[2:] <= index[1])
 
 
-def window(start: Any, end: Any) -> Window:
+def window(start: Date | None, end: Date | None) -> Window:
     """Return the days from the start of `start` to the end of `end`, such as "1990" and "2007-12"."""
     first = np.datetime64("0001-01-01") if start is None else period_bounds("start", start)[0]
     last = np.datetime64("9999-12-31") if end is None else period_bounds("end", end)[1]
@@ -38,7 +46,7 @@ def window(start: Any, end: Any) -> Window:
     return Window(first, last)
 
 
-def period_bounds(name: str, value: Any) -> tuple[np.datetime64, np.datetime64]:
+def period_bounds(name: str, value: object) -> tuple[np.datetime64, np.datetime64]:
     """Return the first and last days of a year, quarter, month or day."""
     text = str(value).strip().upper()
     try:

@@ -1,7 +1,6 @@
 """`read_yields`: from files as people get them to a clean panel."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from dtsm_jax.data.conventions import Convention
 from dtsm_jax.data.joining import Named, join
 from dtsm_jax.data.maturities import Maturity, describe, label, to_months_list
 from dtsm_jax.data.panel import FREQUENCIES, PERIOD_CODES, Doubt, YieldPanel, period_ends, require_maturities
+from dtsm_jax.data.periods import Date
 from dtsm_jax.data.quotes import Quotes, read_quotes
 from dtsm_jax.data.request import KINDS, MATURITY_UNITS, Request, missing_marks, named_columns
 from dtsm_jax.data.tables import sources
@@ -22,8 +22,8 @@ from dtsm_jax.support.errors import InputError
 def read_yields(
     source: sources.Source | YieldPanel,
     maturities: Maturity | Iterable[Maturity] | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     frequency: str | None = None,
     *,
     aggregate: str = "last",
@@ -105,16 +105,15 @@ def read_yields(
     return panel
 
 
-def _optional(name: str, value: Any, choices: Any) -> str | None:
+def _optional(name: str, value: object, choices: Collection[str]) -> str | None:
     return None if value is None else one_of(name, value, choices)
 
 
-def _own_unit(source: Any) -> str | None:
+def _own_unit(source: object) -> str | None:
     """Return "months" for a frame from `YieldPanel.to_frame`."""
-    is_own = isinstance(source, pd.DataFrame) and (source.index.name, source.columns.name) == (
-        "date",
-        "maturity",
-    )
+    if not isinstance(source, pd.DataFrame):
+        return None
+    is_own = (source.index.name, source.columns.name) == ("date", "maturity")
     return "months" if is_own and source.attrs.get("maturity_unit") == "months" else None
 
 

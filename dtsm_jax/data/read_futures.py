@@ -11,6 +11,7 @@ import pandas as pd
 from dtsm_jax.data import periods, units
 from dtsm_jax.data.futures import LAST_CONTRACT, LONGEST_GAP, FuturesPanel, contract_numbers, match_label
 from dtsm_jax.data.joining import Named, join
+from dtsm_jax.data.periods import Date
 from dtsm_jax.data.read import read_yields
 from dtsm_jax.data.serial_months import refuse_serial_months
 from dtsm_jax.data.tables import sources
@@ -27,8 +28,8 @@ _HIGHEST_RATE = 30
 def read_futures(
     source: sources.Source,
     contracts: int | Iterable[int] | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     *,
     kind: str | None = None,
     units: str | None = None,
@@ -78,7 +79,11 @@ def read_futures(
 
 
 def forward_strip(
-    source: sources.Source, start: Any = None, end: Any = None, n_contracts: int = 16, **options: Any
+    source: sources.Source,
+    start: Date | None = None,
+    end: Date | None = None,
+    n_contracts: int = 16,
+    **options: Any,
 ) -> FuturesPanel:
     """Return a stand-in for futures: daily three-month forward rates from a table of Svensson parameters.
 

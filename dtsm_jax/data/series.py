@@ -1,7 +1,6 @@
 """Read dated series that are not yields, such as macro data or surprises."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from dtsm_jax.support.errors import InputError
 
 
 def read_series(
-    source: Any,
+    source: sources.Source | pd.Series,
     columns: str | Iterable[str] | None = None,
     *,
     dayfirst: bool | None = None,

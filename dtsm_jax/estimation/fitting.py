@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from typing import Any
 
 import jax
 
@@ -13,7 +12,7 @@ from dtsm_jax.results.fit import Fit
 from dtsm_jax.results.sample import RunSettings
 from dtsm_jax.storage.datasets import labelled
 from dtsm_jax.support.checks import one_of, valid_seed, whole_number
-from dtsm_jax.support.devices import find_devices
+from dtsm_jax.support.devices import Device, find_devices
 from dtsm_jax.support.errors import ConvergenceWarning, InputError
 from dtsm_jax.support.precision import in_float64
 from dtsm_jax.support.threads import one_blas_thread
@@ -32,7 +31,7 @@ def fit(
     *,
     warmup: int | None = None,
     proposals: str = "tailored",
-    device: Any = None,
+    device: Device = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Return draws from the model's posterior. Nothing needs tuning.
@@ -70,7 +69,9 @@ def fit(
     return warn_unless_converged(result)
 
 
-def checked_settings(chains: Any, draws: Any, warmup: Any, seed: Any, progress: Any) -> Settings:
+def checked_settings(
+    chains: object, draws: object, warmup: object, seed: object, progress: object
+) -> Settings:
     """Return the settings of a run, provided that they make sense."""
     return Settings(
         chains=whole_number("chains", chains, 1),

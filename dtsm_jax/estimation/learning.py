@@ -1,10 +1,8 @@
 """Start sequential estimation."""
 
-from typing import Any
-
 from dtsm_jax.core.model import Model, require_model
 from dtsm_jax.data.appending import appended
-from dtsm_jax.data.periods import window
+from dtsm_jax.data.periods import Date, window
 from dtsm_jax.results.sample import RunSettings
 from dtsm_jax.results.sequential import Sequential, learn
 from dtsm_jax.support.checks import band_probability, one_of, valid_seed, whole_number
@@ -15,7 +13,7 @@ _FEWEST_PARTICLES = 200
 
 def sequential(
     model: Model,
-    train_end: Any = None,
+    train_end: Date | None = None,
     particles: int = 2000,
     seed: int = 0,
     progress: bool = True,

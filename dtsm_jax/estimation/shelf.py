@@ -7,7 +7,6 @@ import os
 import shutil
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,7 @@ def storage_key(model: Model, sampler: str, settings: Settings) -> str:
     return _digest(model, {"run": run, "full_panel": model.full_panel.to_frame()})[:20]
 
 
-def _digest(model: Model, others: dict[str, Any]) -> str:
+def _digest(model: Model, others: dict[str, object]) -> str:
     digest = hashlib.sha256(
         repr((model.name, model.panel.frequency, getattr(model.panel, "kind", ""))).encode()
     )
@@ -83,7 +82,7 @@ class Shelf:
         with files.reading(self.path(key)) as stored:
             return restored_fit(stored)
 
-    def put(self, key: str, fit: Fit, row: dict[str, Any] | None = None) -> None:
+    def put(self, key: str, fit: Fit, row: dict[str, object] | None = None) -> None:
         """Store a finished fit, and drop its journal."""
         fit.save(self.path(key))
         shutil.rmtree(self._journal_folder(key), ignore_errors=True)
@@ -91,7 +90,7 @@ class Shelf:
             with contextlib.suppress(InputError), replacing(self.path(key).with_suffix(".json")) as scratch:
                 scratch.write_text(json.dumps(row))
 
-    def overview(self, key: str) -> dict[str, Any]:
+    def overview(self, key: str) -> dict[str, object]:
         """Return a stored fit's row, without loading the fit if that can be helped."""
         try:
             return dict(json.loads(self.path(key).with_suffix(".json").read_text()))

@@ -7,13 +7,17 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from dtsm_jax.inference.journal import Journal
+from dtsm_jax.support.arrays import Tree
 from dtsm_jax.support.batching import join
 from dtsm_jax.support.precision import to_numpy
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 State = TypeVar("State")
 
@@ -55,7 +59,7 @@ class Sampler(NamedTuple):
     """Why it cannot serve this model, if so."""
 
 
-def progress_bar(label: str, total: int | None, is_shown: bool, form: str = _BAR) -> Any:
+def progress_bar(label: str, total: int | None, is_shown: bool, form: str = _BAR) -> "tqdm":
     """Return a bar: a widget in Jupyter, text in a terminal or a notebook without widgets, none in a log."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # tqdm warns when Jupyter has no widgets, and then uses text.
@@ -65,7 +69,7 @@ def progress_bar(label: str, total: int | None, is_shown: bool, form: str = _BAR
     return tqdm(total=total, desc=label, leave=False, disable=not is_shown or is_logged, bar_format=form)
 
 
-def preparing(is_shown: bool) -> Any:
+def preparing(is_shown: bool) -> "tqdm":
     """Return a line to show while nothing can be counted."""
     return progress_bar(
         "Preparing. The first fit of a model compiles, for 10 to 30 seconds", 1, is_shown, "{desc}"
@@ -73,12 +77,12 @@ def preparing(is_shown: bool) -> Any:
 
 
 def run_chunks(
-    advance: Callable[[State, int], tuple[State, Any]],
+    advance: Callable[[State, int], tuple[State, Tree]],
     state: State,
     chunks: range,
     label: str,
     settings: Settings,
-) -> tuple[State, Any]:
+) -> tuple[State, Tree]:
     """Call `advance(state, chunk)` for each chunk, and join what it returns along the axis of draws.
 
     Its random numbers must depend on the chunk alone, because chunks in the journal are not run again.

@@ -9,13 +9,14 @@ The weights change first, and the move then targets the posterior that they stan
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from dtsm_jax.inference import weights
+from dtsm_jax.support.arrays import Tree
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 
@@ -23,10 +24,10 @@ _LEAST_EFFECTIVE_SHARE = 0.6
 _MOST_STAGES = 500
 
 
-class Particles(NamedTuple):
+class Particles(NamedTuple, Generic[Tree]):
     """A pytree whose arrays have one row for each particle, and log weights whose exponentials sum to one."""
 
-    values: Any
+    values: Tree
     log_weights: np.ndarray
 
     @property
@@ -35,7 +36,7 @@ class Particles(NamedTuple):
         return weights.effective_number(np.exp(self.log_weights))
 
 
-Move = Callable[[Particles, np.ndarray, float], Any]
+Move = Callable[[Particles[Tree], np.ndarray, float], Tree]
 """Takes weighted particles, the ancestors that resampling chose, and the fraction of the observation that has
 entered. Returns the values after MCMC steps from those ancestors, which leave that posterior invariant."""
 
@@ -49,15 +50,18 @@ class Step(NamedTuple):
     """The part of `log_predictive` that entered after the last move."""
 
 
-def equally_weighted(values: Any) -> Particles:
+def equally_weighted(values: Tree) -> Particles[Tree]:
     """Return particles with equal weights."""
     count = len(jax.tree.leaves(values)[0])
     return Particles(values, np.full(count, -np.log(count)))
 
 
 def assimilate(
-    particles: Particles, log_likelihood: Callable[[Any], np.ndarray], move: Move, rng: np.random.Generator
-) -> tuple[Particles, Step]:
+    particles: Particles[Tree],
+    log_likelihood: Callable[[Tree], np.ndarray],
+    move: Move[Tree],
+    rng: np.random.Generator,
+) -> tuple[Particles[Tree], Step]:
     """Return the particles after one more observation, given its log density by particle."""
     entered, log_predictive = 0.0, 0.0
     for n_moves in range(_MOST_STAGES):

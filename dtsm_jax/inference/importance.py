@@ -23,8 +23,8 @@ _propose = jax.jit(propose)
 class Weighted(NamedTuple):
     """Proposals with their log importance weights."""
 
-    proposed: Proposed
-    log_weight: Float[Any, " draw"]
+    proposed: Proposed[np.ndarray]
+    log_weight: Float[np.ndarray, " draw"]
     draw: Any
 
 
@@ -38,7 +38,9 @@ class Blend(NamedTuple):
     shares: np.ndarray
     modes: Modes
 
-    def propose(self, normal: np.ndarray, uniform: np.ndarray, rng: np.random.Generator) -> Proposed:
+    def propose(
+        self, normal: np.ndarray, uniform: np.ndarray, rng: np.random.Generator
+    ) -> Proposed[np.ndarray]:
         """Return draws whose density is divided by their piece's fraction, so that they weigh that piece."""
         if len(self.proposals) == 1:
             return call(_propose, self.proposals[0], normal, uniform)

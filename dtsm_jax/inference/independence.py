@@ -6,7 +6,7 @@ Proposals do not depend on the chain, so they are all evaluated under `vmap`, an
 
 import contextlib
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def _run(
     chain, seed = np.arange(settings.chains)[:, None], int(rng.integers(2**62))
     stream = weigher.stream(proposal, n_chunks * settings.chains)
 
-    def advance(current: Weighted | None, chunk: int) -> tuple[Weighted, Any]:
+    def advance(current: Weighted | None, chunk: int) -> tuple[Weighted, tuple]:
         fresh = jax.tree.map(
             lambda *each: np.stack(each), *stream.take(chunk * settings.chains, settings.chains)
         )

@@ -1,18 +1,20 @@
 """The prior over indicators, each of which says whether a coefficient is free."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dtsm_jax.support.arrays import Numeric
+
 
 class ModelPrior(NamedTuple):
     """A prior over indicators: a term for each element, plus a term for the number included."""
 
-    log_included: Float[Any, " element"]
-    log_excluded: Float[Any, " element"]
-    log_by_size: Float[Any, " size"]
+    log_included: Float[Numeric, " element"]
+    log_excluded: Float[Numeric, " element"]
+    log_by_size: Float[Numeric, " size"]
 
     def log_prob(self, included: Bool[Array, " element"]) -> Float[Array, ""]:
         """Return the log prior probability of one model."""

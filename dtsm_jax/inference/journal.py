@@ -5,12 +5,15 @@ import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from dtsm_jax.support.arrays import Tree
 from dtsm_jax.support.files import replacing
+
+State = TypeVar("State")
 
 _SECONDS_BETWEEN_PAGES = 10.0
 
@@ -23,10 +26,10 @@ class Journal:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._sections, self._section = folder, itertools.count(), 0
-        self._unwritten: list[Any] = []
+        self._unwritten: list[object] = []
         self._written_at = time.monotonic()
 
-    def resume(self, first: int, like: Any) -> Iterator[tuple[int, Any, Any]]:
+    def resume(self, first: int, like: tuple[State, Tree]) -> Iterator[tuple[int, State, Tree]]:
         """Open the next section, and yield the next chunk, state and output of each page from `first` on.
 
         `like` is a state and an output, to take the structure from. A damaged page ends the section.
@@ -41,7 +44,7 @@ class Journal:
                 return
             yield int(first), state, output
 
-    def add(self, chunk: int, state: Any, output: Any, is_last: bool) -> None:
+    def add(self, chunk: int, state: object, output: object, is_last: bool) -> None:
         """Note a chunk, and write a page if the last one is old enough or the section ends."""
         self._unwritten.append(output)
         if is_last or time.monotonic() - self._written_at >= _SECONDS_BETWEEN_PAGES:

@@ -10,7 +10,8 @@
 Each part sometimes draws from a much wider version of itself, which bounds the weight of a missed region.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
+from dtsm_jax.support.arrays import Either, Numeric, Scalar
 from dtsm_jax.support.small import lower_inverse, matvec
 
 MIXTURE_DF = 8
@@ -36,49 +38,51 @@ _FEATURE_LIMIT = 5.0
 class Mixture(NamedTuple):
     """Student-t components, each with a lower-triangular scale."""
 
-    shares: Float[Any, " component"]
-    centres: Float[Any, "component curved"]
-    roots: Float[Any, "component curved curved"]
+    shares: Float[np.ndarray, " component"]
+    centres: Float[np.ndarray, "component curved"]
+    roots: Float[np.ndarray, "component curved curved"]
 
 
 class Proposal(NamedTuple):
     """A joint density of continuous coordinates and indicators."""
 
-    centre: Float[Any, " curved"]
-    root: Float[Any, "curved curved"]
+    centre: Float[np.ndarray, " curved"]
+    root: Float[np.ndarray, "curved curved"]
     """With `centre`, standardises the curved coordinates."""
     mixture: Mixture
-    logits: Float[Any, "element feature"]
+    logits: Float[np.ndarray, "element feature"]
     """The log odds of each indicator, in the curved coordinates' features."""
-    couplings: Float[Any, "element element"]
+    couplings: Float[np.ndarray, "element element"]
     """The effect of the earlier indicators on those log odds; strictly lower triangular."""
-    tree: Float[Any, " node"]
+    tree: Float[np.ndarray, " node"]
     """Log odds to add at each history of earlier indicators; node n leads to 2n or 2n + 1. Or one zero."""
-    is_open: Bool[Any, " element"]
+    is_open: Bool[np.ndarray, " element"]
     """False for an indicator that the prior fixes. Its log odds are so large that it never varies."""
-    slopes: Float[Any, "rest regressor"]
-    rest_root: Float[Any, "rest rest"]
+    slopes: Float[np.ndarray, "rest regressor"]
+    rest_root: Float[np.ndarray, "rest rest"]
 
 
-class Proposed(NamedTuple):
+class Proposed(NamedTuple, Generic[Either]):
     """Draws from a proposal."""
 
-    position: Float[Any, "draw dim"]
-    included: Bool[Any, "draw element"]
-    log_density: Float[Any, " draw"]
-    log_curved: Float[Any, " draw"]
+    position: Float[Either, "draw dim"]
+    included: Bool[Either, "draw element"]
+    log_density: Float[Either, " draw"]
+    log_curved: Float[Either, " draw"]
     """The part of the log density that is due to the curved coordinates."""
-    log_indicators: Float[Any, " draw"]
+    log_indicators: Float[Either, " draw"]
 
 
-def features(standardised: Float[Any, "draw curved"], xp: Any = np) -> Float[Any, "draw feature"]:
+def features(
+    standardised: Float[Either, "draw curved"], xp: ModuleType = np
+) -> Float[Either, "draw feature"]:
     """Return a constant, the coordinates, and their squares and products."""
     cut = xp.clip(standardised, -_FEATURE_LIMIT, _FEATURE_LIMIT)
     rows, columns = np.tril_indices(cut.shape[1])
     return xp.concatenate([xp.ones((len(cut), 1)), cut, cut[:, rows] * cut[:, columns]], axis=1)
 
 
-def log_student(squared_distance: Any, size: int, df: float, xp: Any = np) -> Any:
+def log_student(squared_distance: Scalar, size: int, df: float, xp: ModuleType = np) -> Numeric:
     """Return the log density of a standard Student-t in `size` dimensions."""
     constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df * np.pi)
     return constant - (df + size) / 2 * xp.log(1 + squared_distance / df)
@@ -91,7 +95,7 @@ def n_uniforms(proposal: Proposal) -> int:
 
 def propose(
     proposal: Proposal, normal: Float[Array, "draw dim"], uniform: Float[Array, "draw uniform"]
-) -> Proposed:
+) -> Proposed[Array]:
     """Turn random numbers into draws, with their log density."""
     n_curved = len(proposal.centre)
     for_curved, for_rest, for_indicators = jnp.split(
@@ -148,8 +152,8 @@ def _draw_mixture(mixture: Mixture, normal: Array, uniform: Array) -> tuple[Arra
 
 def _log_mixture(mixture: Mixture, draws: Array) -> Array:
     inverses, size = jax.vmap(lower_inverse)(mixture.roots), draws.shape[1]
-    whitened: Any = sum(
-        inverses[:, :, k, None] * (draws[:, k] - mixture.centres[:, k, None, None]) for k in range(size)
+    whitened = jnp.asarray(
+        sum(inverses[:, :, k, None] * (draws[:, k] - mixture.centres[:, k, None, None]) for k in range(size))
     )
     heights = jnp.log(mixture.shares * jnp.diagonal(inverses, axis1=1, axis2=2).prod(axis=1))
     distance = sum(whitened[:, k] ** 2 for k in range(size))

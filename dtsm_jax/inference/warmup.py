@@ -111,7 +111,7 @@ class Adaptation:
         efficiencies = np.array([piece.efficiency for piece in self._pieces])
         return float(1 / np.sum(self._weights**2 / (self.proposal.shares * efficiencies)))
 
-    def learn_from(self, chains: Proposed) -> None:
+    def learn_from(self, chains: Proposed[np.ndarray]) -> None:
         """Adapt again, after a run whose chains found a region that the proposal had missed."""
         chains = take(chains, slice(None, None, 1 + len(chains.position) // _MOST_STATES))
         position, first, counts = np.unique(chains.position, axis=0, return_index=True, return_counts=True)

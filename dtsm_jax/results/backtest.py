@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -141,7 +140,7 @@ class Backtest:
         return self._weights[key]
 
 
-def checked_bounds(bounds: Any) -> tuple[float, float]:
+def checked_bounds(bounds: Iterable[float] | None) -> tuple[float, float]:
     """Return the bounds on the weight. They must allow a portfolio that cannot lose everything."""
     try:
         low, high = (-math.inf, math.inf) if bounds is None else map(float, bounds)

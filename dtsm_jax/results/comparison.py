@@ -23,7 +23,7 @@ class Comparison:
     def __init__(self, fits: Mapping[str, Economics]) -> None:
         self.fits = dict(fits)
 
-    def table(self, analysis: Callable[[Any], pd.DataFrame | pd.Series]) -> pd.DataFrame:
+    def table(self, analysis: Callable[[Economics], pd.DataFrame | pd.Series]) -> pd.DataFrame:
         """Return any analysis of each fit, one below the other: `table(lambda fit: fit.forecast(12))`."""
         return pd.concat(
             {name: pd.DataFrame(analysis(fit)) for name, fit in self.fits.items()}, names=["model"]

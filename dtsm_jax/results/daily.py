@@ -1,7 +1,6 @@
 """The analyses of moves from one date to the next. They serve futures, and yields too."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ from dtsm_jax.analysis import decomposition, dynamics, news
 from dtsm_jax.analysis.bands import BAND, band, band_table, ordered
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.data.maturities import Maturity
-from dtsm_jax.data.periods import period_bounds, spacing_of
+from dtsm_jax.data.periods import Date, period_bounds, spacing_of
 from dtsm_jax.data.series import read_series
+from dtsm_jax.data.tables.sources import Source
 from dtsm_jax.results.record import Analyses
 from dtsm_jax.support.checks import band_probability, valid_seed
 from dtsm_jax.support.errors import InputError
@@ -34,7 +34,7 @@ class DailyAnalyses(Analyses):
         _, (start,), (end,) = self.record.own_rate(rate)
         return decomposition.all_parts(self.record.dated, start, end, prob)
 
-    def change_on(self, date: Any, prob: float = 0.95) -> pd.DataFrame:
+    def change_on(self, date: Date, prob: float = 0.95) -> pd.DataFrame:
         """Return one date's change in each rate, by `part` and rate.
 
         The `total` is the sum of `revised_expectations`, the `premium_surprise` and the `expected_return`.
@@ -88,7 +88,7 @@ class DailyAnalyses(Analyses):
 
     def news_responses(
         self,
-        surprises: Any,
+        surprises: Source | pd.Series,
         prob: float = 0.95,
         *,
         standardise: bool = True,

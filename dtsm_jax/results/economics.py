@@ -1,7 +1,6 @@
 """What a posterior says about rates. Each method is one analysis of the common record of draws."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from dtsm_jax.analysis.bands import band_table, ordered
 from dtsm_jax.core.model import Model, require_model
 from dtsm_jax.data.maturities import Maturity, to_months, to_months_list
 from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.data.periods import Span
 from dtsm_jax.results import specific
 from dtsm_jax.results.daily import DailyAnalyses
 from dtsm_jax.results.forecasting import Forecasts
@@ -38,7 +38,7 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
         record: The draws, with `record.params` by name. Its other members are the library's, not a promise.
     """
 
-    def __init__(self, model: Model, params: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, params: Mapping[str, object]) -> None:
         require_model(model)
         self.record = Record(model, take(model.spec.checked_params(params), None))
 
@@ -73,8 +73,8 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
 
     def change(
         self,
-        before: Any,
-        after: Any,
+        before: Span,
+        after: Span,
         maturity: Maturity = 120,
         prob: float = 0.95,
         *,

@@ -1,7 +1,7 @@
 """The result of fitting a model."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,9 @@ from dtsm_jax.results.summary import summarise
 from dtsm_jax.storage import datasets, files, models
 from dtsm_jax.support.checks import band_probability, valid_seed, whole_number
 from dtsm_jax.support.threads import cached_property
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 
 class Fit(Posterior):
@@ -28,7 +31,7 @@ class Fit(Posterior):
     """
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> "InferenceData":
         """The posterior, sample statistics and observed data, for ArviZ.
 
         This is an `InferenceData` with ArviZ 0.x, and a `DataTree` with later versions.
@@ -43,7 +46,7 @@ class Fit(Posterior):
         thin: int = 1,
         seed: int = 0,
         maturity: Maturity | None = None,
-    ) -> Any:
+    ) -> "InferenceData":
         """Return ArviZ data with more groups than `idata` has.
 
         Args:

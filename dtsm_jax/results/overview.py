@@ -1,13 +1,11 @@
 """One line about a fit."""
 
-from typing import Any
-
 from dtsm_jax.results.economics import economics_of
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.results.summary import headline_maturity
 
 
-def overview(fit: Fit) -> dict[str, Any]:
+def overview(fit: Fit) -> dict[str, object]:
     """Return a fit's row in a table of many."""
     dates = fit.model.panel.dates
     return {

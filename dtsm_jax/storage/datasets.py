@@ -1,7 +1,7 @@
 """Label a sampler's output, and hand it to ArviZ."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,9 @@ from dtsm_jax.core.model import Model
 from dtsm_jax.data.futures import FuturesPanel
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import YieldPanel
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 
 def labelled(arrays: dict[str, np.ndarray], model: Model) -> xr.Dataset:
@@ -71,7 +74,7 @@ def with_meaning_attached(posterior: xr.Dataset) -> xr.Dataset:
     return posterior.squeeze("text") if "text" in posterior.dims else posterior
 
 
-def to_arviz(groups: dict[str, xr.Dataset]) -> Any:
+def to_arviz(groups: dict[str, xr.Dataset]) -> "InferenceData":
     """Return a copy of the groups as `InferenceData` for ArviZ 0.x, or as a `DataTree` for later versions."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor on import.

@@ -13,12 +13,13 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 
 from dtsm_jax.core.registry import UnknownModel
 from dtsm_jax.storage import migrations
+from dtsm_jax.storage.migrations import Metadata
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.files import replacing
 from dtsm_jax.support.version import __version__
@@ -34,7 +35,7 @@ class Stored(NamedTuple):
 
     kind: str
     groups: dict[str, xr.Dataset]
-    metadata: dict[str, Any]
+    metadata: Metadata
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
@@ -92,7 +93,7 @@ def is_sealed(path: Path) -> bool:
         return False
 
 
-def _without_a_cluster() -> Any:
+def _without_a_cluster() -> contextlib.AbstractContextManager[object]:
     """Return a context in which xarray does not ask a Dask scheduler to lock a buffer, which fails."""
     dask = sys.modules.get("dask")
     return dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext()

@@ -3,7 +3,6 @@
 import json
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from dtsm_jax.core.priors import Prior, prior_from_plain, prior_to_plain
 from dtsm_jax.data.futures import FuturesPanel
 from dtsm_jax.data.panel import YieldPanel, marked
 from dtsm_jax.storage.datasets import yields_dataset
+from dtsm_jax.storage.migrations import Metadata
 from dtsm_jax.storage.tables import Table, from_group, to_group
 from dtsm_jax.support.errors import InputError
 
@@ -43,7 +43,7 @@ def take_apart(model: Model) -> tuple[dict[str, xr.Dataset], dict[str, object]]:
     }
 
 
-def put_together(groups: Mapping[str, xr.Dataset], plain: Mapping[str, Any]) -> Model:
+def put_together(groups: Mapping[str, xr.Dataset], plain: Metadata) -> Model:
     """Undo `take_apart`. What the model estimated as it was built is taken from the file."""
     kind = registry.find(plain["name"])
     arguments = {name: _from_plain(value) for name, value in plain["arguments"].items()}

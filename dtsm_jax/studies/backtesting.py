@@ -1,7 +1,6 @@
 """Forecast bond returns at every origin, with only what was known then."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from dtsm_jax.analysis.returns import Trade
 from dtsm_jax.core.model import Model, learner_of, require_model
 from dtsm_jax.data.appending import appended
 from dtsm_jax.data.maturities import Maturity, label, to_months, to_months_list
+from dtsm_jax.data.periods import Date
 from dtsm_jax.estimation.learning import learning_settings, training_model
 from dtsm_jax.inference import ibis
 from dtsm_jax.results.backtest import Backtest
@@ -27,7 +27,7 @@ _FEWEST_RETURNS = 3
 
 def backtest(
     model: Model,
-    train_end: Any,
+    train_end: Date,
     horizons: Maturity | Iterable[Maturity] = (1, 6, 12),
     maturities: Maturity | Iterable[Maturity] = (24, 60, 120),
     seed: int = 0,

@@ -1,20 +1,23 @@
 """Call a compiled function on any number of rows without compiling it again."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from dtsm_jax.support.arrays import Tree
 from dtsm_jax.support.threads import in_threads
 
+Rows = TypeVar("Rows")
 
-def in_batches(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+
+def in_batches(function: Callable[[Rows], Tree], rows: Rows, size: int) -> Tree:
     """Apply `function` to a pytree of rows, `size` at a time, and return the results joined in NumPy."""
     count = len(jax.tree.leaves(rows)[0])
     is_wide, device = jax.enable_x64.value, jax.default_device.value
 
-    def one_batch(first: int) -> Any:
+    def one_batch(first: int) -> Tree:
         with jax.enable_x64(is_wide), jax.default_device(device):  # Each thread has its own settings.
             return jax.tree.map(
                 np.asarray, function(take(rows, np.minimum(np.arange(first, first + size), count - 1)))
@@ -26,11 +29,11 @@ def in_batches(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     return take(join(results), slice(count))
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: Tree, index: object) -> Tree:
     """Return the same rows of each array in a pytree."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def join(trees: list[Any], axis: int = 0) -> Any:
+def join(trees: Sequence[Tree], axis: int = 0) -> Any:
     """Return pytrees of the same structure as one, with their arrays concatenated in NumPy."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=axis), *trees)

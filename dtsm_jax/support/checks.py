@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Hashable, Mapping
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,35 +19,35 @@ Labels = tuple[Mapping[str, tuple[str, ...]], Mapping[str, tuple[str, Collection
 """A model's labels: the axes of each parameter, and the coordinates along them."""
 
 
-def whole_number(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
+def whole_number(name: str, value: object, lowest: int, highest: int | None = None) -> int:
     """Return `value` as an int, provided it is a whole number within the bounds."""
-    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not is_whole or value < lowest or (highest is not None and value > highest):
+    top = math.inf if highest is None else highest
+    if not isinstance(value, Integral) or isinstance(value, bool) or not lowest <= int(value) <= top:
         bounds = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
         raise InputError(f"{name} must be a whole number {bounds}, not {value!r}.")
     return int(value)
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     """Return `value` as a float, provided it is finite and above zero."""
     if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
 
-def band_probability(prob: Any) -> float:
+def band_probability(prob: object) -> float:
     """Return the probability of a credible band, provided it is strictly between 0 and 1."""
     if not isinstance(prob, Real) or not 0 < float(prob) < 1:
         raise InputError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}.")
     return float(prob)
 
 
-def valid_seed(seed: Any) -> int:
+def valid_seed(seed: object) -> int:
     """Return a seed that both JAX and NumPy accept."""
     return whole_number("seed", seed, 0, 2**63 - 1)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value`, provided it is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
@@ -55,7 +55,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def finite_array(
-    name: str, value: Any, shape: tuple[int, ...] | None = None, axes: Axes | None = None
+    name: str, value: object, shape: tuple[int, ...] | None = None, axes: Axes | None = None
 ) -> np.ndarray:
     """Return `value` as a new float array, provided it is finite and has the shape.
 
@@ -121,17 +121,18 @@ def _places(name: str, labels: "pd.Index", wanted: list[Hashable]) -> list[int]:
 
 
 def named_arrays(
-    params: Any,
+    params: object,
     shapes: Mapping[str, tuple[int, ...]],
     positive: Collection[str] = (),
     labels: Labels | None = None,
 ) -> dict[str, np.ndarray]:
     """Return the named entries of a mapping as arrays, aligned by `labels`. Other entries are ignored."""
-    if absent := [name for name in shapes if not isinstance(params, Mapping) or name not in params]:
+    given = params if isinstance(params, Mapping) else {}
+    if absent := [name for name in shapes if name not in given]:
         raise InputError(f"params lacks {', '.join(absent)}. Pass a mapping with {', '.join(shapes)}.")
     dims, coords = labels or ({}, {})
     arrays = {
-        name: finite_array(name, params[name], shape, {dim: coords[dim][1] for dim in dims.get(name, ())})
+        name: finite_array(name, given[name], shape, {dim: coords[dim][1] for dim in dims.get(name, ())})
         for name, shape in shapes.items()
     }
     for name in positive:

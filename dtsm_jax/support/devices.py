@@ -1,15 +1,18 @@
 """Choose where compiled code runs."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 
 from dtsm_jax.support.errors import InputError
 
+Device: TypeAlias = "str | jax.Device | None"
+"""A device, its name, or None for JAX's default."""
+
 _CUDA_HINT = " For an NVIDIA card, install with pip install '.[cuda]' for CUDA 12, or '.[cuda13]'."
 
 
-def find_devices(device: Any) -> list[Any]:
+def find_devices(device: Device) -> list[jax.Device]:
     """Return the devices that a name such as "cpu", "gpu" or "gpu:1" stands for. None means JAX's default."""
     if device is None:
         chosen = jax.default_device.value

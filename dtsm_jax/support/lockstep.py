@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 _local = threading.local()
 
 
-def call(function: Callable[..., Result], *arguments: Any) -> Result:
+def call(function: Callable[..., Result], *arguments: object) -> Result:
     """Call a compiled function, together with the other members of this thread's group if it has one."""
     group = getattr(_local, "group", None)
     return function(*arguments) if group is None else group.call(function, arguments)
@@ -51,13 +51,13 @@ def in_lockstep(tasks: Sequence[Callable[[], Result]], width: int) -> list[Futur
 class _Group:
     def __init__(self, n_members: int, width: int) -> None:
         self._n_members, self._width, self._lock = n_members, width, threading.Lock()
-        self._waiting: dict[Any, list[tuple[tuple, Future]]] = {}
+        self._waiting: dict[tuple, list[tuple[tuple, Future]]] = {}
 
-    def call(self, function: Callable[..., Any], arguments: tuple) -> Any:
+    def call(self, function: Callable[..., Result], arguments: tuple) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         key = function, structure, tuple(map(np.shape, leaves)), jax.default_device.value
         with self._lock:
-            self._waiting.setdefault(key, []).append((arguments, future := Future[Any]()))
+            self._waiting.setdefault(key, []).append((arguments, future := Future[Result]()))
             self._serve()
         return future.result()
 
@@ -86,5 +86,5 @@ class _Group:
 
 
 @functools.cache
-def _stacked(function: Callable[..., Any]) -> Callable[..., Any]:
+def _stacked(function: Callable[..., Result]) -> Callable[..., Result]:
     return jax.jit(jax.vmap(function))

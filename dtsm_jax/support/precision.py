@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
-def require_float64(*trees: Any) -> None:
+def require_float64(*trees: object) -> None:
     """Refuse to go on if float64 is off, or if any of the arrays is float32 or has labels."""
     leaves = jax.tree.leaves(trees)
     for leaf in leaves:

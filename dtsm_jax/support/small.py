@@ -7,16 +7,18 @@ two batched LAPACK calls at once can deadlock jaxlib's CPU thread pool.
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from dtsm_jax.support.arrays import Numeric
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
-def differentiated_as(plain: Callable[..., Any]) -> Callable[[Function], Function]:
+def differentiated_as(plain: Callable[..., object]) -> Callable[[Function], Function]:
     """Take a function's derivatives from an equivalent one.
 
     Those of spelled-out algebra are slow to compile.
@@ -32,18 +34,18 @@ def differentiated_as(plain: Callable[..., Any]) -> Callable[[Function], Functio
 
 @differentiated_as(jnp.matmul)
 def matmul(
-    left: Float[Array, "row inner"], right: Float[Array, "inner column"]
+    left: Float[Numeric, "row inner"], right: Float[Numeric, "inner column"]
 ) -> Float[Array, "row column"]:
     """Return left @ right."""
     return functools.reduce(operator.add, (left[:, k, None] * right[k] for k in range(left.shape[1])))
 
 
-def matvec(matrix: Float[Array, "row inner"], vector: Float[Array, " inner"]) -> Float[Array, " row"]:
+def matvec(matrix: Float[Numeric, "row inner"], vector: Float[Numeric, " inner"]) -> Float[Array, " row"]:
     """Return matrix @ vector."""
     return matmul(matrix, vector[:, None])[:, 0]
 
 
-def lower_inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def lower_inverse(lower: Float[Numeric, "n n"]) -> Float[Array, "n n"]:
     """Return the inverse of a lower-triangular matrix, by forward substitution."""
     identity = jnp.eye(len(lower))
     rows: list[Array] = []

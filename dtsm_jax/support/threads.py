@@ -22,12 +22,16 @@ class _Unlocked(functools.cached_property):
     That stalls threads, and deadlocks groups.
     """
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
-        return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return (
+            self if instance is None else vars(instance).setdefault(str(self.attrname), self.func(instance))
+        )
 
 
 if TYPE_CHECKING:
     from functools import cached_property as cached_property
+
+    from threadpoolctl import ThreadpoolController
 else:
     cached_property = _Unlocked
 
@@ -59,7 +63,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Gen
         pool.shutdown(cancel_futures=True)
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
     """Return a context with single-threaded BLAS.
 
     The matrices here are small. BLAS's own threads would spin against ours, and would round differently on a
@@ -69,7 +73,7 @@ def one_blas_thread() -> Any:
 
 
 @functools.cache
-def _controller() -> Any:
+def _controller() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  # It brings a BLAS of its own, which must be loaded to be found.
     from threadpoolctl import ThreadpoolController
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from dtsm_jax.data.tables import limits
 PADDING = " \t\r\n\"'\u00a0\u202f\u200b\ufeff"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F) if chr(code - 0xFEE0) not in "\"',;|"}
 _FULL_WIDTH[0x3000] = ord(" ")
+
+Places: TypeAlias = np.ndarray | Sequence[int | np.integer]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Grid:
         """Return the grid with rows and columns swapped."""
         return dataclasses.replace(self, is_transposed=not self.is_transposed)
 
-    def at(self, rows: Any, columns: Any) -> pa.Array:
+    def at(self, rows: int | Places, columns: int | Places) -> pa.Array:
         """Return the cells at two broadcast arrays of indices, flattened. A negative index is empty."""
         line, place = map(np.asarray, (columns, rows) if self.is_transposed else (rows, columns))
         index = np.atleast_1d(self.edges[line] + place)
@@ -55,7 +57,7 @@ class Grid:
         trim = pc.ascii_trim if self.padding.isascii() else pc.utf8_trim
         return trim(self.cells.take(index.ravel()), self.padding)
 
-    def text(self, rows: Any, columns: Any) -> np.ndarray:
+    def text(self, rows: Places, columns: Places) -> np.ndarray:
         """Return a block as an array of Python strings."""
         block = self.at(np.asarray(rows, dtype=int)[:, None], np.asarray(columns, dtype=int))
         return block.to_numpy(zero_copy_only=False).reshape(len(rows), len(columns))
@@ -67,7 +69,7 @@ def from_lines(name: str, lines: Sequence[pa.Array], is_transposed: bool = False
     return Grid(name, pa.concat_arrays([*lines, strings([""])]), edges, is_transposed=is_transposed)
 
 
-def strings(values: Sequence[Any]) -> pa.Array:
+def strings(values: Sequence[object]) -> pa.Array:
     """Return Python values as text. Floats keep every digit."""
     return pa.array([_written(value) for value in values], pa.large_string())
 
@@ -103,7 +105,7 @@ def narrowed(text: str) -> str:
     return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
-def _written(value: Any) -> str:
+def _written(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else str(value).removesuffix(".0")
     return (

@@ -8,7 +8,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, TypeAlias
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from dtsm_jax.data.tables.text import read_text
 from dtsm_jax.data.tables.workbook import read_workbook
 from dtsm_jax.support.errors import InputError
 
-One: TypeAlias = str | os.PathLike[str] | pd.DataFrame | IO[Any]
+One: TypeAlias = str | os.PathLike[str] | pd.DataFrame | IO[str] | IO[bytes]
 Source: TypeAlias = One | Iterable[One]
 
 _SUFFIXES = {
@@ -52,7 +52,7 @@ _FOREIGN = {
 """How the files begin that are sound but not read here, what they are, and what reads them."""
 
 
-def listed(source: Any) -> list[Any]:
+def listed(source: object) -> list[One]:
     """Return the sources as a list."""
     sources = [source] if _is_one(source) or not isinstance(source, Iterable) else list(source)
     if not sources or not all(map(_is_one, sources)):
@@ -61,7 +61,7 @@ def listed(source: Any) -> list[Any]:
     return sources
 
 
-def source_name(source: Any) -> str:
+def source_name(source: One) -> str:
     """Return a short name for one source, without the folders above it."""
     if isinstance(source, pd.DataFrame):
         return "a DataFrame"
@@ -89,7 +89,7 @@ def read_grids(source: One, sheet: str | None = None) -> Iterator[Grid]:
             yield from _from_bytes(source_name(path), content, sheet)
 
 
-def _is_one(source: Any) -> bool:
+def _is_one(source: object) -> bool:
     return isinstance(source, str | os.PathLike | pd.DataFrame | io.IOBase)
 
 

@@ -1,7 +1,6 @@
 """Unconstrained coordinates for AFNS: G, log κ, λ, log volatilities, partial correlations and log σ_e."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +57,7 @@ def to_params(position: Float[Array, " dim"], layout: Layout) -> tuple[dict[str,
     return params, parts["kappa"][0] + parts["shock_sd"].sum() + parts["sigma_e"].sum() + from_correlations
 
 
-def from_params(params: Mapping[str, Any], layout: Layout) -> np.ndarray:
+def from_params(params: Mapping[str, np.ndarray], layout: Layout) -> np.ndarray:
     """Undo `to_params`."""
     root, is_lower = np.linalg.cholesky(params["shock_corr"]), np.tri(layout.size, k=-1, dtype=bool)
     used = np.cumsum(root**2, axis=1) - root**2

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from dtsm_jax.affine import steady
 from dtsm_jax.affine.bonds import AffineModel, Loadings, ShortRate, yield_loadings
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.kalman import Gaussian, StateSpace, stationary_state
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.small import cholesky, matvec
 
 N_LATENT = 3
@@ -45,9 +46,9 @@ class Design(NamedTuple):
     """The yields and then the demeaned macro series, with the short rate's mean δ."""
 
     layout: Layout
-    observations: Float[Any, "date series"]
+    observations: Float[Numeric, "date series"]
     schedule: steady.Schedule
-    mean_short_rate: Float[Any, ""]
+    mean_short_rate: Scalar
 
     def affine_model(self, params: Mapping[str, Array]) -> AffineModel:
         """Return the common record. Macro factors move yields only through the latent ones' P dynamics."""
@@ -90,7 +91,7 @@ class Design(NamedTuple):
         )
 
 
-def build_design(layout: Layout, observations: np.ndarray, mean_short_rate: float) -> Design:
+def build_design(layout: Layout, observations: np.ndarray, mean_short_rate: Scalar) -> Design:
     """Return the design, with the schedule that suits its missing values."""
     return Design(
         layout,

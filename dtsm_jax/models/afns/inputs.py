@@ -1,7 +1,6 @@
 """Check what users give the AFNS model."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from dtsm_jax.data import periods
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import Doubt, YieldPanel, format_date, period_ends
 from dtsm_jax.data.series import read_series
+from dtsm_jax.data.tables.sources import Source
 from dtsm_jax.models.afns.design import N_LATENT, Layout
 from dtsm_jax.support.checks import Labels, named_arrays
 from dtsm_jax.support.errors import InputError
@@ -36,7 +36,7 @@ def mean_short_rate(yields: pd.DataFrame) -> float:
     return float(short.mean())
 
 
-def aligned_macro(macro: Any, panel: YieldPanel) -> pd.DataFrame:
+def aligned_macro(macro: Source | pd.Series | None, panel: YieldPanel) -> pd.DataFrame:
     """Return the macro series by period, provided that they have a row for each of the panel's."""
     if macro is None:
         return pd.DataFrame(index=panel.dates)
@@ -71,7 +71,7 @@ def aligned_macro(macro: Any, panel: YieldPanel) -> pd.DataFrame:
     return frame
 
 
-def checked_params(params: Mapping[str, Any], layout: Layout, labels: Labels) -> Params:
+def checked_params(params: Mapping[str, object], layout: Layout, labels: Labels) -> Params:
     """Return one draw's parameters as arrays."""
     size = layout.size
     shapes = {

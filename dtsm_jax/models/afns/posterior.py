@@ -1,6 +1,6 @@
 """The AFNS posterior in unconstrained coordinates, with the factors integrated out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.design import Design
 from dtsm_jax.models.afns.prior import Prior
+from dtsm_jax.support.arrays import Scalar
 
 _SMALLEST_ERROR = 1e-5
 """Below a thousandth of a basis point, the collapsed likelihood loses its digits."""
@@ -22,10 +23,10 @@ class Posterior(NamedTuple):
 
     design: Design
     prior: Prior
-    n_dates: Any
+    n_dates: Scalar
     """How many of the first dates count."""
-    prior_power: Any = np.float64(1)
-    jacobian_power: Any = np.float64(1)
+    prior_power: Scalar = np.float64(1)
+    jacobian_power: Scalar = np.float64(1)
 
     def log_density(self, position: Float[Array, " dim"]) -> tuple[Array, dict[str, Array]]:
         """Return the log density and the named parameters."""
@@ -43,7 +44,9 @@ class Posterior(NamedTuple):
         return jnp.where(is_allowed, value, -jnp.inf), params
 
 
-def density(posterior: Posterior, position: Array, included: Array, noise: Array) -> tuple[Array, Array, Any]:
+def density(
+    posterior: Posterior, position: Array, included: Array, noise: Array
+) -> tuple[Array, Array, dict[str, Array]]:
     """Return the log density in the form that the default sampler takes."""
     value, params = posterior.log_density(position)
     return value, jnp.ones(()), params

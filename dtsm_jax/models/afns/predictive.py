@@ -3,7 +3,6 @@
 import operator
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.core.model import require_model
 from dtsm_jax.core.spec import plain_params
 from dtsm_jax.data.maturities import Maturity, to_months_list
-from dtsm_jax.data.periods import window
+from dtsm_jax.data.periods import Date, window
 from dtsm_jax.estimation.fitting import as_fit, checked_settings
 from dtsm_jax.inference import weights
 from dtsm_jax.inference.chains import progress_bar
@@ -72,7 +71,7 @@ def prior_predictive(
 
 @in_float64
 def predictive_densities(
-    model: AFNS, train_end: Any, *, draws: int = 2500, seed: int = 0, progress: bool = True
+    model: AFNS, train_end: Date, *, draws: int = 2500, seed: int = 0, progress: bool = True
 ) -> pd.DataFrame:
     """Return the log density of each later date's yields, given only the data before it (their Table 7).
 

@@ -1,7 +1,7 @@
 """The AFNS prior (Chib and Kang 2016, Tables 1 and 2)."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def default_priors(months_per_period: int, macro: np.ndarray) -> dict[str, list]
 
 
 def checked_priors(
-    given: Mapping[str, Any], defaults: Mapping[str, list], layout: Layout
+    given: Mapping[str, object], defaults: Mapping[str, list], layout: Layout
 ) -> dict[str, tuple]:
     """Return one prior for each element. Users give one for all, or a list in which None keeps a default."""
     counts = {
@@ -67,12 +67,10 @@ def checked_priors(
     }
     priors = {}
     for name, family in FAMILIES.items():
-        count = counts.get(name, 1)
-        listed = list(given[name]) if isinstance(given[name], list | tuple) else [given[name]] * count
+        count, own = counts.get(name, 1), given[name]
+        listed = list(own) if isinstance(own, list | tuple) else [own] * count
         if len(listed) != count or not all(each is None or isinstance(each, family) for each in listed):
-            raise InputError(
-                f"{name} must be a dtsm.{family.__name__}, or a list of {count}, not {given[name]!r}."
-            )
+            raise InputError(f"{name} must be a dtsm.{family.__name__}, or a list of {count}, not {own!r}.")
         priors[name] = tuple(
             each or defaults[name][index % len(defaults[name])] for index, each in enumerate(listed)
         )
@@ -85,11 +83,11 @@ class Prior(NamedTuple):
     A Student-t's are df, location and scale, and an inverse gamma's shape and scale.
     """
 
-    transition: Float[Any, "3 factor factor"]
-    decay: Float[Any, " 3"]
-    lambda0: Float[Any, "3 latent"]
-    shock_sd: Float[Any, "2 factor"]
-    error_variance: Float[Any, "2 maturity"]
+    transition: Float[np.ndarray, "3 factor factor"]
+    decay: Float[np.ndarray, " 3"]
+    lambda0: Float[np.ndarray, "3 latent"]
+    shock_sd: Float[np.ndarray, "2 factor"]
+    error_variance: Float[np.ndarray, "2 maturity"]
 
     def log_prob(self, params: Mapping[str, Array], layout: Layout) -> Float[Array, ""]:
         """Return the log density of the named parameters, before the cuts to stationarity and to κ > 0."""
@@ -106,7 +104,7 @@ class Prior(NamedTuple):
     def sample(self, layout: Layout, count: int, rng: np.random.Generator) -> Params:
         """Return those of `count` draws that survive the cuts."""
 
-        def student(df: Any, location: Any, scale: Any) -> np.ndarray:
+        def student(df: np.ndarray, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
             return location + scale * rng.standard_t(df, (count, *np.shape(df)))
 
         def inverse_gamma(shape: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -165,7 +163,7 @@ def log_priors(prior: Prior, layout: Layout, draws: Params) -> np.ndarray:
 def conflicts(prior: Prior, layout: Layout, means: Params, names: tuple[str, ...]) -> list[str]:
     """Return the parameters whose posterior mean is in their prior's outer 0.1%."""
 
-    def student(value: np.ndarray, df: Any, location: Any, scale: Any) -> np.ndarray:
+    def student(value: np.ndarray, df: np.ndarray, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return special.stdtr(df, (value - location) / scale)
 
     pairs = np.array([[f"{row}, {column}" for column in names] for row in names])[layout.is_free]

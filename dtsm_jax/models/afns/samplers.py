@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from dtsm_jax.inference.modes import find_modes
 from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.posterior import Posterior
 from dtsm_jax.models.afns.spec import AFNSSpec
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import take
 
 _CHUNK = 10
@@ -52,7 +53,7 @@ def _sample_in_blocks(spec: AFNSSpec, method: str, settings: Settings) -> Run:
     anchor = np.r_[first.centre, first.slopes[:, 0]]
     tuning, key = _Tuning(anchor, 0.3 * drawn.std(axis=0)), jax.random.split(jax.random.key(settings.seed))[0]
 
-    def advance(positions: Array, chunk: int) -> tuple[Array, Any]:
+    def advance(positions: Numeric, chunk: int) -> tuple[Numeric, tuple]:
         return _advance(method, weigher.target.data, tuning, positions, jax.random.fold_in(key, chunk))
 
     skipped = _WARMUP if settings.warmup is None else settings.warmup
@@ -65,8 +66,8 @@ def _sample_in_blocks(spec: AFNSSpec, method: str, settings: Settings) -> Run:
 @functools.partial(jax.jit, static_argnums=0)
 def _advance(
     method: str, posterior: Posterior, tuning: _Tuning, positions: Array, key: PRNGKeyArray
-) -> tuple[Array, Any]:
-    def chain(position: Array, key: PRNGKeyArray) -> tuple[Array, Any]:
+) -> tuple[Array, tuple]:
+    def chain(position: Array, key: PRNGKeyArray) -> tuple[Array, tuple]:
         return jax.lax.scan(
             functools.partial(_sweep, method, posterior, tuning), position, jax.random.split(key, _CHUNK)
         )
@@ -76,7 +77,7 @@ def _advance(
 
 def _sweep(
     method: str, posterior: Posterior, tuning: _Tuning, position: Array, key: PRNGKeyArray
-) -> tuple[Array, Any]:
+) -> tuple[Array, tuple]:
     """Draw θ with the factors integrated out, then the factors, then the error variances."""
     from dtsm_jax.kernels import tarb, variance_gibbs  # BlackJAX takes a second to import.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from dtsm_jax.affine import steady
 from dtsm_jax.affine.bonds import AffineModel, Loadings, ShortRate
 from dtsm_jax.affine.dynamics import VAR, is_stationary
 from dtsm_jax.affine.kalman import Gaussian, StateSpace
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.small import matmul, matvec
 
 N_FACTORS = 3
@@ -34,11 +35,11 @@ class Design(NamedTuple):
     """The rates, and the first day of the quarter that each contract covers, counted from the date."""
 
     quarter: Quarter
-    observations: Float[Any, "date contract"]
+    observations: Float[Numeric, "date contract"]
     schedule: steady.Schedule
-    first_days: Any
+    first_days: Numeric
     """By contract, or by phase and contract if the day in the quarter varies."""
-    phases: Any
+    phases: Numeric | None
 
     def affine_model(self, params: Mapping[str, Array]) -> AffineModel:
         """Return the common record. Here the risk prices are per unit of shock: Φ = Φ^Q + Σ λ₁."""
@@ -64,7 +65,7 @@ def q_transition(rho: Array) -> Float[Array, "3 3"]:
     return np.diag([1.0, 0, 0]) + rho * np.diag([0.0, 1, 1]) + (1 - rho) * np.diag([0.0, 1], k=1)
 
 
-def contract_loadings(rho: Array, first_days: Any, n_days: int) -> Float[Array, "*contract 3"]:
+def contract_loadings(rho: Array, first_days: Numeric, n_days: int) -> Float[Array, "*contract 3"]:
     """Return the mean over a quarter's days n of equation 24's loadings, (1, ρⁿ, n (1 − ρ) ρⁿ⁻¹)."""
     days, log_rho = np.arange(n_days), jnp.log(rho)
     within, at_start = jnp.exp(days * log_rho), jnp.exp(first_days * log_rho)

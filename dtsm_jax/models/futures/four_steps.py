@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def select_models(
 
     doubtful: list[str] = []
 
-    def run(free: Any, guides: list[Fit], mode: str) -> Fit:
+    def run(free: str | Sequence[int], guides: list[Fit], mode: str) -> Fit:
         own, each = settings._replace(seed=int(seeds.integers(2**62))), model.replace(restrictions=free)
         with one_blas_thread():
             found = scan.sample(
@@ -116,7 +116,7 @@ def select_models(
     )
 
 
-def _long_run(fit: Fit) -> dict[str, Any]:
+def _long_run(fit: Fit) -> dict[str, float]:
     """Return posterior medians, since the revision may have no mean. Without a unit root it is zero."""
     short_rate, _, p, _ = fit.record.draws.model
     revision = np.sum(short_rate.slope * np.linalg.matrix_power(p.transition, _LONG_RUN)[..., 0], axis=1)

@@ -1,7 +1,6 @@
 """The futures model that users build."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -124,7 +123,7 @@ class FuturesAFNS(Model):
 
     def simulate(
         self,
-        params: Mapping[str, Any],
+        params: Mapping[str, object],
         n_dates: int = 300,
         seed: int = 0,
         *,

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from dtsm_jax.core.spec import Params
 from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.kernels.regression import Regression, conditional
 from dtsm_jax.models.futures.design import N_FACTORS, Design, contract_loadings, is_admissible, q_transition
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.small import lower_inverse, matmul
 
 N_CURVED = 2
@@ -30,7 +32,7 @@ class Prior(NamedTuple):
 
     models: ModelPrior
     """Over all twelve risk prices, with λ₀ always free."""
-    price_variance: Float[Any, ""]
+    price_variance: Scalar
     shocks: ShockPrior
 
     def log_prob(self, params: Mapping[str, Array], included: Bool[Array, " 12"]) -> Float[Array, ""]:
@@ -61,10 +63,10 @@ class Transitions(NamedTuple):
     Z is a constant and the lagged factors.
     """
 
-    gram: Float[Any, "4 4"]
-    cross: Float[Any, "3 4"]
+    gram: Float[Numeric, "4 4"]
+    cross: Float[Numeric, "3 4"]
     """The sum of ΔX Z'. Changes keep the digits that levels would lose."""
-    squares: Float[Any, "3 3"]
+    squares: Float[Numeric, "3 3"]
 
     def regression(self, rho: Array, sigma: Array) -> tuple[Regression, Float[Array, ""]]:
         """Return the P-likelihood as a regression in λ, and its value at λ = 0."""
@@ -79,7 +81,7 @@ class Transitions(NamedTuple):
         return Regression(jnp.kron(self.gram, np.eye(N_FACTORS)), matmul(inverse, cross).T.ravel()), at_zero
 
 
-def transitions(path: Any, xp: Any = jnp) -> Transitions:
+def transitions(path: Numeric, xp: ModuleType = jnp) -> Transitions:
     """Return the moments of one path."""
     lagged, changes = xp.concatenate([xp.ones((len(path) - 1, 1)), path[:-1]], axis=1), path[1:] - path[:-1]
     return Transitions(lagged.T @ lagged, changes.T @ lagged, changes.T @ changes)
@@ -91,9 +93,9 @@ class Posterior(NamedTuple):
     design: Design
     prior: Prior
     guide: Transitions
-    reference: Float[Any, "3 3"]
+    reference: Float[Numeric, "3 3"]
     """The Σ that its coordinates are measured from."""
-    prior_power: Any = np.float64(1)
+    prior_power: Scalar = np.float64(1)
 
     def log_density(
         self, position: Float[Array, " 8"], prices: Float[Array, " 12"], included: Array
@@ -129,7 +131,7 @@ def density(
     return value - log_closed_form, 1.0 * is_allowed, params
 
 
-def to_params(position: Float[Array, " 8"], reference: Array) -> tuple[dict[str, Any], Float[Array, ""]]:
+def to_params(position: Float[Array, " 8"], reference: Numeric) -> tuple[dict[str, Array], Float[Array, ""]]:
     """Return ρ, Σ and σ_e, and the log Jacobian."""
     rho, (sigma, log_jacobian) = 1 / (1 + jnp.exp(-position[0])), to_sigma(position[N_CURVED:], reference)
     params = {"rho": rho, "sigma": sigma, "sigma_e": jnp.exp(position[1])}

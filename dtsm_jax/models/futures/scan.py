@@ -6,11 +6,12 @@ differ only in how often each block is chosen. All chains choose the same block,
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from blackjax.mcmc.random_walk import RWState
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dtsm_jax.affine.kalman import sample_states
@@ -23,6 +24,7 @@ from dtsm_jax.kernels import SelectionState, gvs, random_walk, variance_gibbs, w
 from dtsm_jax.models.futures.design import N_FACTORS, contract_loadings, is_admissible, q_transition
 from dtsm_jax.models.futures.posterior import Posterior, Transitions, to_params, transitions
 from dtsm_jax.models.futures.spec import FuturesSpec
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.batching import take
 from dtsm_jax.support.small import cholesky
 
@@ -43,16 +45,16 @@ _CHANCES = {
 class _Guides(NamedTuple):
     """Normal approximations to the risk prices in some models, padded to `MOST_MODELS`."""
 
-    count: Any
-    included: Bool[Any, "model 12"]
-    means: Float[Any, "model 12"]
-    roots: Float[Any, "model 12 12"]
+    n_models: Scalar
+    included: Bool[np.ndarray, "model 12"]
+    means: Float[Numeric, "model 12"]
+    roots: Float[Numeric, "model 12 12"]
     """Cholesky factors, with a one for each excluded price."""
 
 
 class _Plan(NamedTuple):
-    chances: Float[Any, " block"]
-    groups: Float[Any, "12 12"]
+    chances: Float[Numeric, " block"]
+    groups: Float[Numeric, "12 12"]
     """Each row marks risk prices that take a random step together."""
     guides: _Guides
 
@@ -94,7 +96,7 @@ def sample(
         math.ceil((_WARMUP if settings.warmup is None else settings.warmup) / _CHUNK),
     )
 
-    def advance(state: _State, chunk: int) -> tuple[_State, Any]:
+    def advance(state: _State, chunk: int) -> tuple[_State, tuple]:
         return _advance(
             target.data,
             plan,
@@ -156,7 +158,7 @@ def _start(spec: FuturesSpec, included: np.ndarray, chains: int, rng: np.random.
 @jax.jit
 def _advance(
     posterior: Posterior, plan: _Plan, states: _State, gain: Array, is_first: Array, key: PRNGKeyArray
-) -> tuple[_State, Any]:
+) -> tuple[_State, tuple]:
     block_key, chain_key = jax.random.split(key)
     blocks = jax.random.choice(block_key, len(_BLOCKS), (_CHUNK, _ITERATIONS_PER_DRAW), p=plan.chances)
     blocks = blocks.at[0, 0].multiply(~is_first)
@@ -168,7 +170,7 @@ def _advance(
     def iterate(state: _State, turn: tuple) -> tuple[_State, Array]:
         return jax.lax.switch(turn[0], updates, state, turn[1])
 
-    def draw(state: _State, turns: tuple) -> tuple[_State, Any]:
+    def draw(state: _State, turns: tuple) -> tuple[_State, tuple]:
         state, accepted = jax.lax.scan(iterate, state, turns)
         chosen = jax.nn.one_hot(turns[0], len(_BLOCKS))
         return state, (
@@ -176,7 +178,7 @@ def _advance(
             (accepted @ chosen, chosen.sum(axis=0)),
         )
 
-    def chain(state: _State, key: PRNGKeyArray) -> tuple[_State, Any]:
+    def chain(state: _State, key: PRNGKeyArray) -> tuple[_State, tuple]:
         return jax.lax.scan(draw, state, (blocks, jax.random.split(key, blocks.shape)))
 
     return jax.vmap(chain)(states, jax.random.split(chain_key, len(states.rho)))
@@ -259,7 +261,7 @@ def _prices(
         value = regression.log_likelihood(prices) - prices @ prices / (2 * posterior.prior.price_variance)
         return jnp.where(_is_allowed(state._replace(prices=prices)), value, -jnp.inf)
 
-    def step(current: Any, turn: tuple) -> tuple[Any, Array]:
+    def step(current: RWState, turn: tuple) -> tuple[RWState, Array]:
         moved, info = random_walk.build_kernel()(turn[0], current, log_density, turn[1])
         return moved, info.is_accepted
 
@@ -317,7 +319,7 @@ def _jump(
     """Propose another model, with all of its risk prices from their normal approximation (equation 16)."""
     guides, (model_key, price_key, accept_key) = plan.guides, jax.random.split(key, 3)
     here = jnp.argmax((guides.included == state.included).all(axis=1))
-    there = (here + jax.random.randint(model_key, (), 1, guides.count)) % guides.count
+    there = (here + jax.random.randint(model_key, (), 1, guides.n_models)) % guides.n_models
     noise = guides.included[there] * jax.random.normal(price_key, (_N_PRICES,))
     proposed = state._replace(
         prices=guides.included[there] * (guides.means[there] + guides.roots[there] @ noise),

@@ -2,11 +2,11 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from dtsm_jax.affine import steady
 from dtsm_jax.core import risk_prices
@@ -68,12 +68,12 @@ class FuturesSpec(Latent):
     def as_panel(self, data: object) -> FuturesPanel:
         return as_futures(data)
 
-    def _first_days(self, days: Any) -> np.ndarray:
+    def _first_days(self, days: int | np.ndarray) -> np.ndarray:
         """Return the days until each contract's quarter starts, on some days of the present quarter."""
         quarters = np.array(self.panel.contracts) - (self.panel.kind == "sofr")
         return quarters * self.days_per_quarter - np.asarray(days)[..., None]
 
-    def _days(self, panel: FuturesPanel, dates: pd.DatetimeIndex) -> Any:
+    def _days(self, panel: FuturesPanel, dates: pd.DatetimeIndex) -> int | np.ndarray:
         """Return the day in the quarter: one for all dates, or one for each."""
         if self.day_in_quarter == "constant":
             return self.days_per_quarter // 2
@@ -93,7 +93,7 @@ class FuturesSpec(Latent):
             rates,
             steady.schedule(rates, N_FACTORS),
             first_days,
-            days if np.ndim(days) else None,
+            np.asarray(days) if np.ndim(days) else None,
         ), frame.index
 
     def instruments(
@@ -198,7 +198,7 @@ class FuturesSpec(Latent):
             f"days_per_quarter={trading_days} to make them agree."
         ]
 
-    def checked_params(self, params: Mapping[str, Any]) -> Params:
+    def checked_params(self, params: Mapping[str, object]) -> Params:
         shapes = {"rho": (), "sigma": (3, 3), "sigma_e": (), "lambda0": (3,), "lambda1": (3, 3)}
         arrays = named_arrays(params, shapes, positive=("rho", "sigma_e"), labels=self.labels())
         require_cholesky("sigma", arrays["sigma"])
@@ -215,7 +215,7 @@ class FuturesSpec(Latent):
         return {"rho": (), **dims}, coords
 
 
-def _exact_density(data: posterior.Posterior, position: Any, included: Any, noise: Any) -> tuple:
+def _exact_density(data: posterior.Posterior, position: Array, included: Array, noise: Array) -> tuple:
     value, is_allowed, params = data.log_density(
         position[: -len(included)], position[-len(included) :], included
     )
