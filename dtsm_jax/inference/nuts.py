@@ -49,7 +49,7 @@ def sample(target: Target, settings: Settings) -> Run:
         with jax.default_device(device):
             return to_numpy(chunk_of(state))
 
-    def advance(states: list[HMCState], _: int) -> tuple[list[HMCState], object]:
+    def advance(states: list[HMCState], _: int) -> tuple[list[HMCState], tuple]:
         following, outputs = zip(*in_threads(one_chain, states), strict=True)
         return list(following), jax.tree.map(lambda *each: np.stack(each), *outputs)
 

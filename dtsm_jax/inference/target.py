@@ -50,7 +50,7 @@ class Target(NamedTuple):
         )
 
     @property
-    def compiled(self) -> Callable[..., tuple[Array, Array, Any]]:
+    def compiled(self) -> Callable[..., tuple]:
         """The function that gives a batch's smooth log densities, log weights and draws."""
         return _compiled(self.density, self.lanes if jax.default_backend() == "cpu" else BATCH)
 
