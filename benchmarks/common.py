@@ -73,7 +73,7 @@ def case_model(case: Mapping[str, Any]) -> dtsm.JSZ:
     return dtsm.JSZ(panel, case["n_factors"], case["g"], case["restrictions"])
 
 
-def quiet_fit(model: dtsm.JSZ, **arguments: Any) -> dtsm.Fit:
+def quiet_fit(model: dtsm.Model, **arguments: Any) -> dtsm.Fit:
     """Return a fit with no progress bar and no convergence warning, as benchmarks report the mixing."""
     with warnings.catch_warnings(action="ignore", category=dtsm.ConvergenceWarning):
         return dtsm.fit(model, progress=False, **arguments)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from dtsm_jax.affine.bonds import ShortRate, yield_loadings
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.support import small
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.precision import require_float64
 from dtsm_jax.support.small import matmul, matvec
 
@@ -76,7 +77,7 @@ class Intercepts(NamedTuple):
 
 
 def _over_life(
-    phi_q: Array, periods: Array, summand: Callable[[list[Array]], Array | int]
+    phi_q: Array, periods: Numeric, summand: Callable[[list[Array]], Array | int]
 ) -> tuple[Float[Array, "maturity factor"], Float[Array, " maturity"]]:
     """Return the latent slopes b(n) / n, and the mean of summand(b(j)) over j < n, at each maturity n.
 
@@ -105,7 +106,9 @@ def _over_life(
 
 
 def jsz_geometry(
-    phi_q: Float[Array, " factor"], weights: Float[Array, "factor maturity"], periods: Int[Array, " maturity"]
+    phi_q: Float[Array, " factor"],
+    weights: Float[Numeric, "factor maturity"],
+    periods: Int[Numeric, " maturity"],
 ) -> Geometry:
     """Return the loadings that φ fixes. `periods` must increase, and may be traced."""
     slope, drift_loading = _over_life(phi_q, periods, lambda b: b[0])
@@ -118,9 +121,9 @@ def jsz_geometry(
 def jsz_intercepts(
     geometry: Geometry,
     sigma: Float[Array, "factor factor"],
-    weights: Float[Array, "factor maturity"],
-    periods: Int[Array, " maturity"],
-    periods_per_year: Float[Array, ""],
+    weights: Float[Numeric, "factor maturity"],
+    periods: Int[Numeric, " maturity"],
+    periods_per_year: Scalar,
 ) -> tuple[Intercepts, Intercepts]:
     """Return the intercepts at k_inf = 0, and their change for each unit of k_inf."""
 

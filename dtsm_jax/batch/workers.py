@@ -61,12 +61,11 @@ def here(devices: list[jax.Device], n_groups: int, budget: float) -> contextlib.
 
 def on(executor: Executor, device: Device) -> contextlib.AbstractContextManager[Pool]:
     """Return a pool on the user's executor."""
+    task: Callable[..., list[Outcome]] = fit_group
     if isinstance(executor, Cluster):
         if not executor.nthreads():
             warnings.warn("The Dask cluster has no workers yet. The batch waits for them.", RuntimeWarning, 3)
-        submit: Callable[..., futures.Future] = functools.partial(
-            executor.get_executor(pure=False).submit, fit_group, device
-        )
+        submit = functools.partial(executor.get_executor(pure=False).submit, task, device)
         return contextlib.nullcontext(
             Pool(submit, lambda: max(2 * sum(executor.nthreads().values()), _FEWEST_IN_FLIGHT))
         )
@@ -77,7 +76,7 @@ def on(executor: Executor, device: Device) -> contextlib.AbstractContextManager[
         initializer, arguments = vars(executor)["_initializer"], vars(executor)["_initargs"]
         prepare = initializer and functools.partial(initializer, *arguments)
         return _processes(count, device, np.inf, prepare)
-    submit = functools.partial(executor.submit, fit_group, device)
+    submit = functools.partial(executor.submit, task, device)
     return contextlib.nullcontext(Pool(submit, lambda: max(2 * count, _FEWEST_IN_FLIGHT)))
 
 

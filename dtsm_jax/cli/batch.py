@@ -6,10 +6,13 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dtsm_jax.cli.jobs import build, read_jobs
 from dtsm_jax.support.errors import InputError
+
+if TYPE_CHECKING:
+    from dtsm_jax.batch.workers import Cluster
 
 
 def batch(
@@ -77,7 +80,7 @@ def batch(
 
 
 @contextlib.contextmanager
-def _client(address: str | None) -> Iterator[Any]:
+def _client(address: str | None) -> Iterator["Cluster | None"]:
     if address is None:
         yield None
         return

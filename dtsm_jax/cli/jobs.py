@@ -9,12 +9,15 @@ import operator
 import tomllib
 import typing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dtsm_jax.cli.options import DEFAULT_MODEL, FLAGS, SAMPLERS, ModelOptions, applies, load_model
 from dtsm_jax.core.flags import DataOptions
 from dtsm_jax.support.checks import one_of
 from dtsm_jax.support.errors import InputError
+
+if TYPE_CHECKING:
+    from dtsm_jax.core.model import Model
 
 Job = dict[str, Any]
 
@@ -51,7 +54,7 @@ def read_jobs(path: Path) -> tuple[list[Job], dict[str, Any]]:
     if not 0 < len(listed) * math.prod(map(len, options)) <= _MOST_JOBS:
         raise InputError(f"{path} must describe from 1 to {_MOST_JOBS:,} jobs.")
     jobs = [functools.reduce(operator.or_, parts, shared) for parts in itertools.product(listed, *options)]
-    return _for_their_models(jobs, run.get("sampler", "auto")), run
+    return _for_their_models(jobs, str(run.get("sampler", "auto"))), run
 
 
 def _for_their_models(jobs: list[Job], sampler: str) -> list[Job]:
@@ -70,7 +73,7 @@ def _for_their_models(jobs: list[Job], sampler: str) -> list[Job]:
     return list({repr(sorted(job.items())): job for job in kept}.values())
 
 
-def build(job: Job, folder: Path) -> Any:
+def build(job: Job, folder: Path) -> "Model":
     """Return a job's model. Its files are relative to `folder`."""
     from dtsm_jax.datasets.remote import FETCHERS
 
@@ -138,7 +141,7 @@ def _checked(part: dict[str, Any]) -> Job:
     return job
 
 
-def _typed(key: str, value: Any, kind: type) -> Any:
+def _typed(key: str, value: object, kind: type) -> object:
     """Return a value as its flag would give it. A list becomes text with commas."""
     if kind is str and not isinstance(value, dict | bool):
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -3,12 +3,15 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dtsm_jax.cli.options import DefaultModelOptions, ModelOptions, load_model, model_flags
 from dtsm_jax.core.flags import DataOptions, ReaderOptions, numbers
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.files import require_folder
+
+if TYPE_CHECKING:
+    from dtsm_jax.results.sequential import Sequential
 
 
 def update(
@@ -68,8 +71,8 @@ def update(
 
 
 def _updated(
-    state: Any, sources: list[str], data: DataOptions, progress: bool, later: dict[str, object]
-) -> Any:
+    state: "Sequential", sources: list[str], data: DataOptions, progress: bool, later: dict[str, object]
+) -> "Sequential":
     from dtsm_jax.data.maturities import describe, to_months_list
     from dtsm_jax.data.periods import window
 

@@ -182,7 +182,7 @@ def _log_likelihood(design: Design, params: Mapping[str, Array]) -> Array:
 
 
 @jax.jit
-def _affine_models(design: Design, draws: Params) -> AffineModel:
+def _affine_models(design: Design, draws: Mapping[str, Array]) -> AffineModel:
     return jax.vmap(design.affine_model)(draws)
 
 

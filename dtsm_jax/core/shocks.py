@@ -13,7 +13,7 @@ from dtsm_jax.support.small import lower_inverse, matmul
 
 
 def to_sigma(
-    position: Float[Array, " entry"], reference: Float[Array, "factor factor"]
+    position: Float[Array, " entry"], reference: Float[Numeric, "factor factor"]
 ) -> tuple[Float[Array, "factor factor"], Float[Array, ""]]:
     """Return Σ and the log Jacobian, which is NaN outside the domain."""
     size = len(reference)

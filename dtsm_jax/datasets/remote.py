@@ -10,6 +10,7 @@ import pandas as pd
 
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.data.periods import Date
 from dtsm_jax.data.read import read_yields
 from dtsm_jax.datasets.downloads import Download, cached
 from dtsm_jax.datasets.hosts import BOARD, FRED
@@ -21,8 +22,8 @@ _CONSTANT_MATURITIES = ("DGS3MO", "DGS6MO", "DGS1", "DGS2", "DGS3", "DGS5", "DGS
 
 def fetch_gsw(
     maturities: Iterable[Maturity] | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     frequency: str | None = None,
     *,
     refresh: bool = False,
@@ -53,8 +54,8 @@ def fetch_gsw(
 def fetch_fred(
     series: str | Iterable[str] = _CONSTANT_MATURITIES,
     maturities: Iterable[Maturity] | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     frequency: str | None = None,
     *,
     refresh: bool = False,

@@ -1,11 +1,10 @@
 """Figures across the strip of futures contracts, or across the model's yields."""
 
-from typing import Any
-
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from dtsm_jax.data.periods import Date
 from dtsm_jax.plots import style
 from dtsm_jax.results.economics import Economics
 from dtsm_jax.support.checks import one_of
@@ -19,7 +18,9 @@ _CHANGE_STYLES = {
 }
 
 
-def rate_split(fit: Economics, rate: Any = None, prob: float = 0.95, *, ax: Axes | None = None) -> Axes:
+def rate_split(
+    fit: Economics, rate: float | str | None = None, prob: float = 0.95, *, ax: Axes | None = None
+) -> Axes:
     """Draw one contract's rate over time, with its expected part and its forward premium."""
     table, labels, ax = fit.rate_split(rate, prob), fit.record.own_rate(rate).labels, style.axes(ax)
     for part, look in style.PART_STYLES.items():
@@ -28,7 +29,7 @@ def rate_split(fit: Economics, rate: Any = None, prob: float = 0.95, *, ax: Axes
     return style.finish(ax, style.with_bands(f"{labels.name.capitalize()} {labels[0]}", prob), style.PERCENT)
 
 
-def change_on(fit: Economics, date: Any, prob: float = 0.95, *, ax: Axes | None = None) -> Axes:
+def change_on(fit: Economics, date: Date, prob: float = 0.95, *, ax: Axes | None = None) -> Axes:
     """Draw one date's change in each rate, with its three parts."""
     return _across(
         fit.change_on(date, prob), _CHANGE_STYLES, style.with_bands(f"The change on {date}", prob), ax
@@ -59,7 +60,7 @@ def news_responses(table: pd.DataFrame, surprise: str | None = None, *, ax: Axes
     return _across(table.loc[name], style.PART_STYLES, f"Responses to {style.as_text(name)}", ax)
 
 
-def _across(table: pd.DataFrame, looks: dict[str, Any], title: str, ax: Axes | None) -> Axes:
+def _across(table: pd.DataFrame, looks: dict[str, dict], title: str, ax: Axes | None) -> Axes:
     ax = style.axes(ax)
     for part, look in looks.items():
         style.banded(ax, 100 * table.loc[part], look)

@@ -5,10 +5,11 @@ import html
 import io
 from collections.abc import Callable, Iterable, Sequence
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dtsm_jax.data.maturities import label
@@ -21,7 +22,7 @@ from dtsm_jax.results.economics import Economics, economics_of
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.support.version import __version__
 
-Drawing = Callable[..., Any]
+Drawing = Callable[..., Axes]
 """Draws on the axes `ax`."""
 
 _HALF, _WIDE = (4.8, 3.3), (9.4, 3.7)

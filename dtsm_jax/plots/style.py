@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.dates
 import numpy as np
@@ -21,7 +21,7 @@ BLACK, BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = (
 """Okabe and Ito's colours, which colour-blind readers can tell apart."""
 
 PERCENT = "Percent per year"
-PART_STYLES: dict[str, dict[str, Any]] = {
+PART_STYLES: dict[str, dict[str, object]] = {
     "fitted": {"label": "Fitted", "color": BLACK},
     "risk_neutral": {"label": "Expectations", "color": BLUE},
     "term_premium": {"label": "Term premium", "color": ORANGE},
@@ -43,14 +43,18 @@ def styles() -> Iterator[dict[str, Any]]:
     return ({"color": c, "linestyle": d} for c, d in zip(itertools.cycle(colours), itertools.cycle(dashes)))
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """Return a user's label in a form that Matplotlib neither typesets as mathematics nor hides."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
 def banded(
-    ax: Axes, table: pd.DataFrame, style: Mapping[str, Any], x: Any = None, alpha: float = 0.2
+    ax: Axes,
+    table: pd.DataFrame,
+    style: Mapping[str, Any],
+    x: pd.Index | np.ndarray | None = None,
+    alpha: float = 0.2,
 ) -> None:
     """Draw a table's mean as a line, and its band as a shade of the same colour."""
     x = table.index if x is None else x
@@ -63,7 +67,9 @@ def with_bands(title: str, prob: float) -> str:
     return f"{title}, with {100 * prob:g}% bands"
 
 
-def finish(ax: Axes, title: str, ylabel: str = "", xlabel: str = "", grid: Any = "y") -> Axes:
+def finish(
+    ax: Axes, title: str, ylabel: str = "", xlabel: str = "", grid: Literal["both", "x", "y"] | None = "y"
+) -> Axes:
     """Label the axes, and put any legend in a row above them, where it hides no data."""
     handles, labels = ax.get_legend_handles_labels()
     rows = 0

@@ -1,7 +1,7 @@
 """Call a compiled function on any number of rows without compiling it again."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -34,6 +34,6 @@ def take(tree: Tree, index: object) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def join(trees: Sequence[Tree], axis: int = 0) -> Any:
+def join(trees: Sequence[Tree], axis: int = 0) -> Tree:
     """Return pytrees of the same structure as one, with their arrays concatenated in NumPy."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=axis), *trees)

@@ -37,7 +37,8 @@ def matmul(
     left: Float[Numeric, "row inner"], right: Float[Numeric, "inner column"]
 ) -> Float[Array, "row column"]:
     """Return left @ right."""
-    return functools.reduce(operator.add, (left[:, k, None] * right[k] for k in range(left.shape[1])))
+    terms = (left[:, k, None] * right[k] for k in range(left.shape[1]))
+    return cast(Array, functools.reduce(operator.add, terms))
 
 
 def matvec(matrix: Float[Numeric, "row inner"], vector: Float[Numeric, " inner"]) -> Float[Array, " row"]:

@@ -17,7 +17,6 @@ from dtsm_jax.inference.modes import find_modes
 from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.posterior import Posterior
 from dtsm_jax.models.afns.spec import AFNSSpec
-from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import take
 
 _CHUNK = 10
@@ -53,7 +52,7 @@ def _sample_in_blocks(spec: AFNSSpec, method: str, settings: Settings) -> Run:
     anchor = np.r_[first.centre, first.slopes[:, 0]]
     tuning, key = _Tuning(anchor, 0.3 * drawn.std(axis=0)), jax.random.split(jax.random.key(settings.seed))[0]
 
-    def advance(positions: Numeric, chunk: int) -> tuple[Numeric, tuple]:
+    def advance(positions: np.ndarray, chunk: int) -> tuple[np.ndarray, tuple]:
         return _advance(method, weigher.target.data, tuning, positions, jax.random.fold_in(key, chunk))
 
     skipped = _WARMUP if settings.warmup is None else settings.warmup

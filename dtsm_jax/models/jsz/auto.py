@@ -1,7 +1,5 @@
 """The default sampler for JSZ: independence Metropolis-Hastings with λ and σ_e integrated out."""
 
-from typing import Any
-
 import numpy as np
 
 from dtsm_jax.core import risk_prices
@@ -12,7 +10,7 @@ from dtsm_jax.inference.chains import Run, Settings, preparing
 from dtsm_jax.inference.search import Listed
 from dtsm_jax.inference.target import Target
 from dtsm_jax.models.jsz import coordinates
-from dtsm_jax.models.jsz.posterior import Posterior, collapsed_density
+from dtsm_jax.models.jsz.posterior import Collapsed, Posterior, collapsed_density
 from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.models.jsz.surveys import density, estimate
 from dtsm_jax.models.jsz.surveys.term import Term
@@ -50,11 +48,14 @@ def sample(spec: JSZSpec, settings: Settings, has_wide_spike: bool = False) -> R
 
 
 def completed(
-    draw: Any, included: np.ndarray, posterior: Posterior, rng: np.random.Generator
+    draw: Collapsed, included: np.ndarray, posterior: Posterior, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Return collapsed draws under the posterior's names, with σ_e from its exact conditional."""
-    variance = draw.error_scale / rng.standard_gamma(posterior.error_shape, draw.error_scale.shape)
-    return named_draws(draw.k_inf, draw.phi_q, draw.sigma, variance, draw.prices, included)
+    variance = draw.error_scale / rng.standard_gamma(
+        np.asarray(posterior.error_shape), draw.error_scale.shape
+    )
+    k_inf, phi_q, sigma, prices = map(np.asarray, (draw.k_inf, draw.phi_q, draw.sigma, draw.prices))
+    return named_draws(k_inf, phi_q, sigma, variance, prices, included)
 
 
 def named_draws(

@@ -9,7 +9,7 @@ The working paper (Bauer 2015, section 2.5) draws k_inf, φ and Σ by `jsz_walks
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ from dtsm_jax.models.jsz.auto import collapsed_target, named_draws
 from dtsm_jax.models.jsz.likelihood import Section, log_likelihood, section
 from dtsm_jax.models.jsz.posterior import Posterior
 from dtsm_jax.models.jsz.spec import JSZSpec
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.batching import take
 
 _CHUNK = 250
@@ -50,20 +51,20 @@ _START_WORTH = 200
 
 
 class _State(NamedTuple):
-    position: Float[Any, " dim"]
+    position: Float[Array, " dim"]
     """The coordinates of φ, then k_inf, then the coordinates of Σ."""
     prices: SelectionState
-    error_variance: Float[Any, ""]
-    scales: Float[Any, " 2"]
+    error_variance: Scalar
+    scales: Float[Array, " 2"]
     """Of the random walks for φ and Σ."""
 
 
 class _Tuning(NamedTuple):
-    mean: Float[Any, " dim"]
-    covariance: Float[Any, "dim dim"]
-    pseudo_mean: Float[Any, " element"]
-    pseudo_variance: Float[Any, " element"]
-    spike_variance: Float[Any, " element"]
+    mean: Float[Numeric, " dim"]
+    covariance: Float[Numeric, "dim dim"]
+    pseudo_mean: Float[Numeric, " element"]
+    pseudo_variance: Float[Numeric, " element"]
+    spike_variance: Float[Numeric, " element"]
 
 
 def sample(spec: JSZSpec, settings: Settings, method: str, has_walks: bool = False) -> Run:
@@ -74,7 +75,7 @@ def sample(spec: JSZSpec, settings: Settings, method: str, has_walks: bool = Fal
         state, tuning = _start(spec, weigher, modes.peaks[0], settings)
     posterior, key = jax.device_put(spec.posterior()), jax.random.split(jax.random.key(settings.seed))[0]
 
-    def advance(state: _State, chunk: int) -> tuple[_State, Any]:
+    def advance(state: _State, chunk: int) -> tuple[_State, tuple]:
         gain = 0.1 * (chunk < n_warmup) / (1 + chunk)
         return _advance((method, has_walks), posterior, tuning, gain, state, jax.random.fold_in(key, chunk))
 
@@ -111,7 +112,7 @@ def _start(spec: JSZSpec, weigher: Weigher, peak: Peak, settings: Settings) -> t
         positions[rng.choice(plausible, settings.chains)],
         gaussian_gibbs.init(np.zeros(included.shape), included),
         np.full(settings.chains, best["sigma_e"] ** 2),
-        np.tile([1.0, len(spec.panel) ** -0.5], (settings.chains, 1)),
+        cast(Array, np.tile([1.0, len(spec.panel) ** -0.5], (settings.chains, 1))),
     )
 
     # GVS's pseudo-prior is the unrestricted conditional posterior of λ at the ML estimate.
@@ -144,8 +145,8 @@ def _advance(
     gain: Array,
     states: _State,
     key: PRNGKeyArray,
-) -> tuple[_State, Any]:
-    def chain(state: _State, key: PRNGKeyArray) -> tuple[_State, Any]:
+) -> tuple[_State, tuple]:
+    def chain(state: _State, key: PRNGKeyArray) -> tuple[_State, tuple]:
         return jax.lax.scan(
             functools.partial(_sweep, method, posterior, tuning, gain), state, jax.random.split(key, _CHUNK)
         )
@@ -169,7 +170,7 @@ def _sweep(
     gain: Array,
     state: _State,
     key: PRNGKeyArray,
-) -> tuple[_State, Any]:
+) -> tuple[_State, tuple]:
     moments, prior = posterior.moments, posterior.prior
     price_key, error_key, root_key, sigma_key = jax.random.split(key, 4)
     (k_inf, phi_q, sigma), log_prior = _parameters(state.position, posterior)

@@ -1,7 +1,6 @@
 """Check what users give the JSZ model, before any estimation."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +58,7 @@ def principal_weights(yields: np.ndarray, n_factors: int) -> np.ndarray:
     return weights * np.where(weights[:, -1:] < 0, -1, 1)
 
 
-def checked_weights(weights: Any, factors: Sequence[str], maturities: Sequence[float]) -> np.ndarray:
+def checked_weights(weights: object, factors: Sequence[str], maturities: Sequence[float]) -> np.ndarray:
     """Return users' weights, provided they give distinct factors.
 
     The rows define the factors, so rows with none of the model's names stay in their order.
@@ -102,7 +101,7 @@ def require_shocks(factors: np.ndarray) -> None:
         )
 
 
-def checked_params(params: Mapping[str, Any], size: int, labels: Labels) -> dict[str, np.ndarray]:
+def checked_params(params: Mapping[str, object], size: int, labels: Labels) -> dict[str, np.ndarray]:
     """Return one draw's parameters as arrays. Other entries, such as `gamma`, are ignored."""
     vector, matrix = (size,), (size, size)
     shapes = {

@@ -5,7 +5,7 @@ of squares is its least-squares minimum plus a distance from the least-squares c
 the same for any number of dates, and no large terms cancel.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,34 +17,35 @@ from dtsm_jax.affine.jsz import jsz_geometry, jsz_intercepts
 from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.core import risk_prices
 from dtsm_jax.kernels.regression import Conditional, Regression, conditional
+from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.small import lower_inverse, matmul, matvec
 
 
 class Moments(NamedTuple):
     """All that the likelihood needs to know of the data."""
 
-    weights: Float[Any, "factor maturity"]
-    periods: Int[Any, " maturity"]
-    periods_per_year: Float[Any, ""]
-    n_dates: Float[Any, ""]
-    mean_yields: Float[Any, " maturity"]
-    mean_factors: Float[Any, " factor"]
-    factor_root: Float[Any, "factor factor"]
+    weights: Float[np.ndarray, "factor maturity"]
+    periods: Int[np.ndarray, " maturity"]
+    periods_per_year: Scalar
+    n_dates: Scalar
+    mean_yields: Float[Numeric, " maturity"]
+    mean_factors: Float[Numeric, " factor"]
+    factor_root: Float[Numeric, "factor factor"]
     """A square root of the demeaned factors' cross-product."""
-    yield_slopes: Float[Any, "maturity factor"]
-    least_squares: Float[Any, ""]
+    yield_slopes: Float[Numeric, "maturity factor"]
+    least_squares: Scalar
     """The sum of squared residuals of the yields on a constant and the factors."""
-    gram: Float[Any, "regressor regressor"]
+    gram: Float[Numeric, "regressor regressor"]
     """ZZ', for the regressors Z = (1, lagged factors)."""
-    coefficients: Float[Any, "factor regressor"]
+    coefficients: Float[Numeric, "factor regressor"]
     """The least-squares estimate of (μ, Φ)."""
-    sigma: Float[Any, "factor factor"]
+    sigma: Float[Numeric, "factor factor"]
     """The Cholesky factor of the least-squares residuals' covariance."""
-    log_volume: Float[Any, ""]
+    log_volume: Scalar
     """½ log det WW', which turns a density of factors into one of yields. Zero for orthonormal weights."""
 
     @property
-    def n_errors(self) -> Any:
+    def n_errors(self) -> Scalar:
         """The number of independent measurement errors, T (J − N)."""
         n_factors, n_maturities = self.weights.shape
         return self.n_dates * (n_maturities - n_factors)
@@ -157,7 +158,7 @@ def section(
     )
     return Section(
         k_best=k_best,
-        k_curvature=moments.n_dates * jnp.sum(per_k.yields**2),
+        k_curvature=jnp.sum(per_k.yields**2) * moments.n_dates,
         least_squares=moments.least_squares + from_means + from_slopes,
         q_at_zero=VAR(at_zero.dynamics, geometry.transition),
         q_per_k=per_k.dynamics,

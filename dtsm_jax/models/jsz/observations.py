@@ -15,6 +15,7 @@ from dtsm_jax.affine.dynamics import VAR, simulate_path
 from dtsm_jax.affine.jsz import jsz_pricing
 from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.models.jsz.likelihood import Moments
+from dtsm_jax.support.arrays import Scalar
 from dtsm_jax.support.small import lower_inverse
 
 Yields = Float[Array, "date maturity"]
@@ -28,7 +29,7 @@ class Observer:
     weights: Float[np.ndarray, "factor maturity"]
     projection: Float[np.ndarray, "maturity maturity"]
     """Onto the rows of W."""
-    log_volume: float
+    log_volume: Scalar
     periods: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     periods_per_year: float = dataclasses.field(metadata={"static": True})
 

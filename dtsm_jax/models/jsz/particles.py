@@ -6,6 +6,7 @@ earlier dates, whereas a product of the particles' predictive densities gathers 
 
 import functools
 import math
+from typing import cast
 
 import jax
 import numpy as np
@@ -137,7 +138,7 @@ class Learner:
     def _posterior(self, row: int, entered: float) -> Posterior:
         own = self._spec.moments
         moments = likelihood.compute_moments(
-            self._yields[: row + 1], own.weights, own.periods, own.periods_per_year, entered
+            self._yields[: row + 1], own.weights, own.periods, cast(int, own.periods_per_year), entered
         )
         return build_posterior(moments, self._prior)
 
@@ -158,7 +159,8 @@ class Learner:
             particles.values.params,
             np.exp(particles.log_weights),
         )
-        surveys = self._spec.surveys and self._spec.surveys.term(self._spec.factors[: row + 1], entered)
+        rows = self._spec.surveys
+        surveys = rows.term(self._spec.factors[: row + 1], entered) if rows else None
         target = auto.target_from(posterior, surveys, take(params, shares.argmax()))
         weigher, included = Weigher(target, int(rng.integers(2**62))), params["gamma"] == 1
         position, log_density, draw = _locate(weigher.target, posterior, particles.values, included, rng)

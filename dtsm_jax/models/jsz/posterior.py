@@ -1,6 +1,6 @@
 """The JSZ prior, and the posterior with λ and σ_e integrated out that the default sampler targets."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -13,14 +13,15 @@ from dtsm_jax.core.shocks import to_sigma
 from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.models.jsz import coordinates
 from dtsm_jax.models.jsz.likelihood import Moments, Section, profile, section
+from dtsm_jax.support.arrays import Numeric, Scalar
 
 
 class Prior(NamedTuple):
     """The prior's numbers."""
 
     models: ModelPrior
-    price_variance: Float[Any, " element"]
-    spike_variance: Float[Any, " element"]
+    price_variance: Float[Numeric, " element"]
+    spike_variance: Float[Numeric, " element"]
     """The variance of an excluded risk price: zero for a point mass."""
     shocks: ShockPrior
 
@@ -38,9 +39,9 @@ class Posterior(NamedTuple):
 
     moments: Moments
     prior: Prior
-    error_shape: Float[Any, ""]
+    error_shape: Scalar
     """The shape of σ_e²'s inverse-gamma conditional."""
-    error_constant: Float[Any, ""]
+    error_constant: Scalar
 
 
 def build_posterior(moments: Moments, prior: Prior) -> Posterior:
@@ -56,7 +57,7 @@ class Collapsed(NamedTuple):
     phi_q: Float[Array, " factor"]
     sigma: Float[Array, "factor factor"]
     prices: Float[Array, " element"]
-    error_scale: Float[Array, ""]
+    error_scale: Float[Numeric, ""]
     """The scale of σ_e²'s inverse-gamma conditional."""
     k_sd: Float[Array, ""]
     """The change in k_inf for each unit of its coordinate."""

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -77,7 +77,7 @@ class Study:
 
 def simulation_study(
     model: JSZ,
-    params: Mapping[str, Any],
+    params: Mapping[str, object],
     n_samples: int = 100,
     n_dates: int = 300,
     *,

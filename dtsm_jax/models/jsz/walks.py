@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dtsm_jax.core.priors import log_cholesky_jacobian
 from dtsm_jax.core.shocks import to_sigma
 from dtsm_jax.kernels import random_walk, tailored, wishart_walk
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.small import cholesky, lower_inverse
 
 _PROBES = np.array([-0.01, 0.0, 0.01])
@@ -18,7 +19,7 @@ def step(
     key: PRNGKeyArray,
     current: RWState,
     log_density: tailored.LogDensity,
-    reference: Float[Array, "factor factor"],
+    reference: Float[Numeric, "factor factor"],
     root: Float[Array, "factor factor"],
     scales: Float[Array, " 2"],
     gain: Array,

@@ -89,6 +89,6 @@ def density(
     mean, deviation = refined.mean_and_deviation(for_second)
     pair = mean + np.array([[1.0], [-1.0]]) * jnp.where(data.is_given, first - mean, deviation)
     weights = jax.vmap(weigh)(pair)
-    prices = jnp.where(data.is_given | (ndtr(noise[-1]) * weights.sum() < weights[0]), *pair)
+    prices = jnp.where(data.is_given | (ndtr(noise[-1]) * weights.sum() < weights[0]), pair[0], pair[1])
     smooth, draw = point.completed(k_inf, k_sd, at_zero + log_marginal, prices, included)
     return smooth + term.peak, weights.mean(), draw

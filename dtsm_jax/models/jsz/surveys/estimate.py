@@ -17,6 +17,7 @@ from dtsm_jax.models.jsz.likelihood import Moments
 from dtsm_jax.models.jsz.posterior import Posterior
 from dtsm_jax.models.jsz.surveys.density import Anchored
 from dtsm_jax.models.jsz.surveys.term import Tangent, Term
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import in_batches, take
 from dtsm_jax.support.precision import in_float64, to_numpy
 
@@ -51,7 +52,7 @@ def maximise(term: Term, moments: Moments, is_free: np.ndarray, without: Estimat
 
 
 def _best_prices(
-    term: Term, moments: Moments, params: Params, is_free: np.ndarray, variances: np.ndarray
+    term: Term, moments: Moments, params: Params, is_free: np.ndarray, variances: Numeric
 ) -> tuple[np.ndarray, Tangent, np.ndarray]:
     """Return λ's conditional mode, the surveys' tangent there, and the precision of the free elements."""
     shared, elements = (

@@ -83,7 +83,7 @@ class Rows:
         if dates.empty:
             words = f"no row is dated in the sample and available by its end, {panel.dates[-1]:%Y-%m-%d}"
             warnings.warn(f"The surveys have no effect: {words}.", stacklevel=3)
-            notes = [Doubt(f"{_NOTE}{words}, so they have no effect.")]
+            notes: list[str] = [Doubt(f"{_NOTE}{words}, so they have no effect.")]
         else:
             notes = [f"{_NOTE}used {_count(len(dates))} from {dates.min():%Y-%m} to {dates.max():%Y-%m}."]
         notes += [f"{_NOTE}left out {_count(n_outside)} outside the sample."] * bool(n_outside)

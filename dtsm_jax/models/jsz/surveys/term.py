@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from dtsm_jax.affine.bonds import AffineModel, ShortRate, yield_loadings
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.core import risk_prices
+from dtsm_jax.support.arrays import Numeric
 
 
 @jax.tree_util.register_static
@@ -46,14 +47,14 @@ class Spans:
         step = jnp.concatenate([np.eye(1, size), dynamics.reshape(size, size - 1).T])
 
         def add_block(
-            state: tuple[Array, Array, Array], has_digit: Array
+            state: tuple[Array, Array, Array], has_digit: Numeric
         ) -> tuple[tuple[Array, Array, Array], None]:
             power, block, total = state
             later = _times(jnp.concatenate(state), power)
             total = jnp.where(has_digit, block + later[size + count :], total)
             return (later[:size], block + later[size : size + count], total), None
 
-        def delay(state: tuple[Array, Array], has_digit: Array) -> tuple[tuple[Array, Array], None]:
+        def delay(state: tuple[Array, Array], has_digit: Numeric) -> tuple[tuple[Array, Array], None]:
             later = _times(jnp.concatenate(state), state[0])
             return (later[:size], jnp.where(has_digit, later[size:], state[1])), None
 
