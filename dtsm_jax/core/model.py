@@ -48,6 +48,12 @@ class Model(abc.ABC):
     restrictions: str | tuple[int, ...] = ()
 
     def __init_subclass__(cls) -> None:
+        for base in filter(registry.is_built_in, cls.__mro__[1:]):
+            if cls.affine_model is not vars(base)["affine_model"]:
+                raise InputError(
+                    f"{base.__name__}'s samplers and analyses would ignore the affine_model of "
+                    f"{cls.__name__}. Subclass dtsm.Model instead."
+                )
         cls.name = registry.register(cls)
         if "prior" in vars(cls):
             cls.prior = _recording(vars(cls)["prior"])  # type: ignore[method-assign, assignment]

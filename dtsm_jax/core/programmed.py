@@ -152,6 +152,13 @@ class Programmed(Latent):
                 f"{self._model.name}.prior must return sigma_e, the standard deviation of the errors: "
                 f"one for all, or one for each of the {len(self.panel.maturities)} maturities."
             )
+        if taken := sorted({"gamma", "chain", "draw", "maturity", *_FACTOR_AXES} & set(params)):
+            raise InputError(f"The library has its own use for the name {taken[0]!r}. Rename that parameter.")
+        if np.triu(np.nan_to_num(_checked_record(self._model, params).sigma), 1).any():
+            raise InputError(
+                f"In {self._model.name}.affine_model, sigma must be lower triangular: the Cholesky factor "
+                "of the shocks' covariance, not the covariance or the factor's transpose."
+            )
         return {name: np.shape(value) for name, value in params.items()}
 
 
@@ -167,9 +174,9 @@ def probe(model: Definition) -> list[float]:
     """Return the prior's terms and the affine record at one fixed point, with any terms that it adds."""
     params, terms = programs.run_at_probe(model.prior)
     numbers = np.concatenate(
-        [np.ravel(each) for each in (*terms, *jax.tree.leaves(model.affine_model(params)))]
+        [np.ravel(each) for each in (*terms, *jax.tree.leaves((params, model.affine_model(params))))]
     )
-    if "observe" in vars(type(model)):
+    if sum("observe" in vars(kind) for kind in type(model).__mro__) > 1:
         numbers = np.r_[numbers, programs.run_at_probe(model.numpyro_model)[1]]
     return [float(f"{each:.8g}") for each in np.nan_to_num(numbers, posinf=1e300, neginf=-1e300)]
 

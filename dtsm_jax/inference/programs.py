@@ -107,8 +107,8 @@ def _probed(program: Callable[[], Result]) -> tuple[Result, dict[str, Message]]:
             return None
         if site["fn"].support.is_discrete:
             return jnp.ones(site["fn"].shape(), int)
-        shape = _unconstrained_shape(site)
-        return biject_to(site["fn"].support)(jnp.linspace(0.1, 0.3, int(np.prod(shape))).reshape(shape))
+        rng = np.random.default_rng(list(site["name"].encode()))  # So that no two sites are alike.
+        return biject_to(site["fn"].support)(jnp.asarray(rng.uniform(0.1, 0.3, _unconstrained_shape(site))))
 
     with handlers.trace() as sites, handlers.substitute(substitute_fn=fixed):
         return program(), sites

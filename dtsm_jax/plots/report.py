@@ -187,7 +187,7 @@ def _settings(fit: Fit) -> list[str]:
     priors = [
         f"{name}: {value}"
         for name, value in fit.model.arguments().items()
-        if name.endswith("_prior") and value
+        if name.endswith("_prior") and value is not None
     ]
     run = ", ".join(f"{name} {value}" for name, value in fit.settings.items() if value is not None)
     return [f"Model: {fit.model.describe()}.", *priors, f"Run: {run}.", f"Made by dtsm_jax {__version__}."]

@@ -18,6 +18,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import dtsm_jax as dtsm
 from dtsm_jax.core import registry
+from dtsm_jax.core.model import fingerprint
 from tests.support import MOST_ERRORS, errors_apart, errors_off
 
 MANUAL = Path(__file__).parents[2] / "docs" / "own-model.md"
@@ -176,6 +177,11 @@ def variant(**members):
             {"prior": lambda self: Vasicek.prior(self) | {"k": numpyro.sample("k", dist.Bernoulli(0.5))}},
             "discrete",
         ),
+        ({"prior": lambda self: Vasicek.prior(self) | {"gamma": 2.0}}, "the name 'gamma'"),
+        (
+            {"affine_model": lambda self, p: Vasicek.affine_model(self, p)._replace(sigma=jnp.ones((2, 2)))},
+            "lower triangular",
+        ),
         ({"affine_model": lambda self, params: None}, "must return a dtsm.affine.AffineModel"),
         (
             {
@@ -190,6 +196,25 @@ def variant(**members):
 def test_slips_in_a_subclass_are_named(members, words, own):
     with pytest.raises(dtsm.InputError, match=words):
         dtsm.fit(variant(**members)(own.panel), progress=False)
+
+
+def test_a_built_in_model_keeps_its_own_formulas():
+    with pytest.raises(dtsm.InputError, match="would ignore the affine_model"):
+        type("Variant", (dtsm.JSZ,), {"affine_model": Vasicek.affine_model})
+
+
+def test_the_fingerprint_notices_swapped_scalars_and_changed_constants(own):
+    def of(members):
+        return fingerprint(variant(**members)(own.panel))
+
+    def with_mean(name):
+        return {"affine_model": lambda self, p: Vasicek.affine_model(self, p | {"mean": p[name]})}
+
+    def with_constant(value):
+        return {"prior": lambda self: Vasicek.prior(self) | {"fixed": value}}
+
+    assert of(with_mean("slow")) == of(with_mean("slow")) != of(with_mean("gap"))
+    assert of(with_constant(0.1)) != of(with_constant(0.2))
 
 
 def test_an_argument_that_is_not_kept_is_named(own):
