@@ -83,11 +83,18 @@ def yield_loadings(
     periods_per_year: float = 12,
 ) -> Loadings:
     """Return the loadings of the zero-coupon yields that mature in the given numbers of periods."""
+    index = checked_periods(periods)
+    bonds = bond_loadings(short_rate, dynamics, sigma, int(index.max()), periods_per_year)
+    return Loadings(bonds.intercept[index] / index, bonds.slope[index] / index[:, None])
+
+
+def checked_periods(periods: Sequence[int], longest: float = np.inf) -> np.ndarray:
+    """Return maturities as whole numbers of periods, provided that they are."""
     given = finite_array("periods", np.asarray(periods) if axes_of(periods) else periods)
     if given.ndim != 1 or not given.size or (given < 1).any() or (given % 1).any():
         raise InputError(
             f"periods must list whole numbers of at least 1, such as [12, 120], not {periods!r}."
         )
-    index = given.astype(int)
-    bonds = bond_loadings(short_rate, dynamics, sigma, int(index.max()), periods_per_year)
-    return Loadings(bonds.intercept[index] / index, bonds.slope[index] / index[:, None])
+    if given.max() > longest:
+        raise InputError(f"The forward rates cover {longest} periods, not {given.max():g}. Raise horizon.")
+    return given.astype(int)

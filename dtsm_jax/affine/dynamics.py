@@ -47,7 +47,7 @@ def is_stationary(transition: Float[Array, "factor factor"]) -> Bool[Array, ""]:
     """
     require_float64(transition)
     size = len(transition)
-    shifted = _characteristic_polynomial(transition - jnp.eye(size))
+    shifted = _characteristic_polynomial(transition - jnp.eye(size))[0]
     coefficients = matvec(jnp.asarray(_to_half_plane(size)), shifted)
 
     upper, lower = list(coefficients[0::2]), list(coefficients[1::2])
@@ -59,13 +59,21 @@ def is_stationary(transition: Float[Array, "factor factor"]) -> Bool[Array, ""]:
     return stationary
 
 
-def _characteristic_polynomial(matrix: Array) -> Array:
-    """Return the coefficients of det(d I − matrix), highest power first (Faddeev and LeVerrier)."""
-    coefficients, product = [jnp.ones(())], matrix
+def unit_root_gap(transition: Float[Array, "factor factor"]) -> tuple[Float[Array, ""], Array]:
+    """Return det(I − Φ), which is positive if Φ is stationary, and its derivative in each entry of Φ."""
+    coefficients, adjugate = _characteristic_polynomial(transition - jnp.eye(len(transition)))
+    return coefficients[-1], -adjugate.T
+
+
+def _characteristic_polynomial(matrix: Array) -> tuple[Array, Array]:
+    """Return det(d I − matrix) by falling powers of d, and the adjugate at d = 0 (Faddeev, LeVerrier)."""
+    identity = jnp.eye(len(matrix))
+    coefficients, product, adjugate = [jnp.ones(())], matrix, identity
     for k in range(1, len(matrix) + 1):
         coefficients.append(-sum((product[i, i] for i in range(1, len(matrix))), product[0, 0]) / k)
+        adjugate = product + coefficients[-1] * identity if k < len(matrix) else adjugate
         product = matmul(matrix, product) + coefficients[-1] * matrix
-    return jnp.stack(coefficients)
+    return jnp.stack(coefficients), adjugate
 
 
 def _to_half_plane(degree: int) -> np.ndarray:
