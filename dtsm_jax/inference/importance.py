@@ -61,32 +61,32 @@ class Weigher:
         self.target, self.seed, self._used = target._replace(data=jax.device_put(target.data)), seed, 0
         self._device = jax.default_device.value
 
-    def log_density(self, positions: np.ndarray, included: np.ndarray) -> np.ndarray:
-        """Return the smooth part of the log density. One position or one model may serve for all rows."""
-        return self.target.evaluate(positions, included)[0]
+    def log_odds(self, position: np.ndarray, included: np.ndarray) -> np.ndarray:
+        """Return the smooth part of the log density of some models at one position, up to a constant."""
+        return self.target.by_shortcut("frozen").evaluate(position, included)[0]
 
-    def batches(self, proposal: Proposal | Blend, count: int) -> list[Weighted]:
+    def batches(self, proposal: Proposal | Blend, count: int, is_rough: bool = False) -> list[Weighted]:
         """Return `count` batches of new, independent draws."""
-        with contextlib.closing(self.stream(proposal, count)) as stream:
+        with contextlib.closing(self.stream(proposal, count, is_rough)) as stream:
             return stream.take(0, count)
 
-    def stream(self, proposal: Proposal | Blend, count: int) -> "Stream":
+    def stream(self, proposal: Proposal | Blend, count: int, is_rough: bool = False) -> "Stream":
         """Return `count` batches of new, independent draws, to be taken a few at a time."""
         blend = proposal if isinstance(proposal, Blend) else Blend([proposal], np.ones(1), Modes([], 0))
         blend = blend._replace(proposals=jax.device_put(blend.proposals))
         self._used += count
-        return Stream(functools.partial(self._batch, blend), range(self._used - count, self._used))
+        target = self.target.by_shortcut("rough") if is_rough else self.target
+        return Stream(functools.partial(self._batch, target, blend), range(self._used - count, self._used))
 
     @in_float64
-    def _batch(self, blend: Blend, number: int) -> Weighted:
+    def _batch(self, target: Target, blend: Blend, number: int) -> Weighted:
         rng = np.random.default_rng([self.seed, number, 1])  # Several times quicker than JAX's on a CPU.
         like = blend.proposals[0]
         normal = rng.standard_normal((BATCH, len(like.centre) + len(like.rest_root)))
         noise = rng.standard_normal((BATCH, self.target.noise_size))
         with jax.default_device(self._device):
             proposed = blend.propose(normal, rng.random((BATCH, n_uniforms(like))), rng)
-            arguments = proposed.position, proposed.included, noise, proposed.log_density
-            _, log_weight, draw = call(self.target.compiled, self.target.data, *arguments)
+            log_weight, draw = target.weigh(proposed.position, proposed.included, noise, proposed.log_density)
             return to_numpy(Weighted(proposed, log_weight, draw))
 
 

@@ -26,6 +26,8 @@ _BURN_IN = 100
 _ONE_STEP_EFFICIENCY = 0.4
 _MOST_STEPS_PER_DRAW = 48
 _ATTEMPTS = 3
+_COSTLY_SHARE = 0.2
+"""A costly target takes this share of the usual steps, for about a fifth of the effective size."""
 
 
 class Chains(NamedTuple):
@@ -52,7 +54,7 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Chai
     weigher = Weigher(target, settings.seed)
     adaptation = Adaptation(weigher, rng, settings.progress)
     for attempt in range(_ATTEMPTS):
-        efficiency = adaptation.efficiency
+        efficiency = adaptation.efficiency / (_COSTLY_SHARE if target.shortcuts else 1)
         steps = 1 if efficiency >= _ONE_STEP_EFFICIENCY else math.ceil(1.5 * 2**attempt / efficiency)
         steps = min(steps, _MOST_STEPS_PER_DRAW)
         chains = _run(weigher, adaptation.proposal, settings, steps, rng)
@@ -75,7 +77,7 @@ def _run(
     burn_in = (_BURN_IN if settings.warmup is None else settings.warmup) * steps
     n_chunks = math.ceil((burn_in + settings.draws * steps) / BATCH)
     chain, seed = np.arange(settings.chains)[:, None], int(rng.integers(2**62))
-    stream = weigher.stream(proposal, n_chunks * settings.chains)
+    stream, shortcuts = weigher.stream(proposal, n_chunks * settings.chains), weigher.target.shortcuts
 
     def advance(current: Weighted | None, chunk: int) -> tuple[Weighted, tuple]:
         fresh = jax.tree.map(
@@ -94,10 +96,13 @@ def _run(
             kept,
             fresh.log_weight,
             held == np.arange(1, BATCH + 1),
+            shortcuts.has_failed(fresh.draw) if shortcuts else None,
         )
 
     with contextlib.closing(stream):
-        _, (states, log_weights, accepted) = run_chunks(advance, None, range(n_chunks), "Sampling", settings)
+        _, (states, log_weights, accepted, failed) = run_chunks(
+            advance, None, range(n_chunks), "Sampling", settings
+        )
     if not np.isfinite(states.log_weight).all():
         raise InputError(
             "A chain found no stationary draw in its warm-up. Raise warmup, or use a longer sample."
@@ -113,6 +118,7 @@ def _run(
         "largest_weight": float(1 / relative.mean()),
         "steps_per_draw": steps,
         **proposal.modes.facts(np.concatenate(states.proposed.position)),
+        **({} if failed is None else {"n_failed": int(failed.sum()), "n_proposals": failed.size}),
     }
     moves = accepted[:, burn_in : burn_in + settings.draws * steps]
     return Chains(states, moves.reshape(settings.chains, settings.draws, steps).mean(axis=2), facts)

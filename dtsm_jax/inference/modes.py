@@ -34,7 +34,7 @@ class Modes(NamedTuple):
     def facts(self, draws: np.ndarray | None = None) -> dict[str, float]:
         """Return how many modes carry weight, and the largest share: by the draws, or else by the peaks."""
         if draws is None or len(self.peaks) == 1:
-            shares = special.softmax([_log_weight(peak) for peak in self.peaks])
+            shares = special.softmax([peak.log_weight for peak in self.peaks])
         else:
             shares = np.exp(self.log_fractions(draws)).mean(axis=1)
         return {
@@ -53,10 +53,6 @@ def find_modes(target: Target, seed: int) -> Modes:
         raise InputError(
             "The posterior cannot be evaluated on these data. Use fewer factors or other maturities."
         )
-    peaks = sorted(peaks, key=_log_weight, reverse=True)
-    lowest = _log_weight(peaks[0]) + _LOWEST_LOG_WEIGHT
-    return Modes([peak for peak in peaks if _log_weight(peak) > lowest], n_starts)
-
-
-def _log_weight(peak: Peak) -> float:
-    return peak.value + np.linalg.slogdet(peak.covariance(1.5))[1] / 2
+    peaks = sorted(peaks, key=lambda peak: peak.log_weight, reverse=True)
+    lowest = peaks[0].log_weight + _LOWEST_LOG_WEIGHT
+    return Modes([peak for peak in peaks if peak.log_weight > lowest], n_starts)

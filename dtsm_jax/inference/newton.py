@@ -29,6 +29,11 @@ class Peak(NamedTuple):
         values, vectors = np.linalg.eigh(self.curvature)
         return vectors / np.maximum(np.abs(values), largest_sd**-2) @ vectors.T
 
+    @property
+    def log_weight(self) -> float:
+        """The log mass of its normal approximation, up to a constant."""
+        return self.value + np.linalg.slogdet(self.covariance(1.5))[1] / 2
+
     def distance(self, points: np.ndarray) -> np.ndarray:
         """Return how many standard deviations each point is from the peak."""
         root = np.linalg.cholesky(self.covariance(1.0))

@@ -1,5 +1,6 @@
 """A NumPyro program as a target, so that the search for modes and the samplers serve it like any other."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
@@ -28,6 +29,10 @@ _LANES = 64
 """Small enough that jaxlib does not spread a user's linear algebra over threads, which can deadlock."""
 
 
+_handling = threading.RLock()
+"""NumPyro has one stack of handlers for all threads, so only one may run a program at a time."""
+
+
 def sample(program: Program, names: Sequence[str], method: str, settings: Settings) -> Run:
     """Return draws of the named sites, by "auto" or by "nuts"."""
     with preparing(settings.progress):
@@ -51,11 +56,10 @@ def target_of(
     origin, unravel = ravel_pytree(free_sites(program))
 
     def density(data: None, position: Array, included: Array, noise: Array) -> tuple[Array, Array, dict]:
-        sites = util.constrain_fn(program, (), {}, unravel(position), return_deterministic=True)
-        draw, value = (
-            {name: sites[name] for name in names},
-            -util.potential_energy(program, (), {}, unravel(position)),
-        )
+        with _handling:
+            sites = util.constrain_fn(program, (), {}, unravel(position), return_deterministic=True)
+            value = -util.potential_energy(program, (), {}, unravel(position))
+        draw = {name: sites[name] for name in names}
         if objective:
             value = jnp.where(jnp.isfinite(value), objective(draw), -jnp.inf)
         return value, jnp.ones(()), draw
@@ -98,7 +102,8 @@ def run_at_probe(program: Callable[[], Result]) -> tuple[Result, list[float]]:
 
 def log_density_at(program: Program, values: Mapping[str, Array]) -> Array:
     """Return a program's log density at given values of its sites."""
-    return util.log_density(program, (), {}, dict(values))[0]
+    with _handling:
+        return util.log_density(program, (), {}, dict(values))[0]
 
 
 def _probed(program: Callable[[], Result]) -> tuple[Result, dict[str, Message]]:
@@ -110,7 +115,7 @@ def _probed(program: Callable[[], Result]) -> tuple[Result, dict[str, Message]]:
         rng = np.random.default_rng(list(site["name"].encode()))  # So that no two sites are alike.
         return biject_to(site["fn"].support)(jnp.asarray(rng.uniform(0.1, 0.3, _unconstrained_shape(site))))
 
-    with handlers.trace() as sites, handlers.substitute(substitute_fn=fixed):
+    with _handling, handlers.trace() as sites, handlers.substitute(substitute_fn=fixed):
         return program(), sites
 
 
@@ -128,7 +133,8 @@ def _prior_positions(program: Program) -> Callable[[int], np.ndarray]:
     """Return a function from a seed to draws from the prior, or to the origin if that is improper."""
 
     def one(key: Array) -> Array:
-        sites = handlers.trace(handlers.seed(program, key)).get_trace()
+        with _handling:
+            sites = handlers.trace(handlers.seed(program, key)).get_trace()
         free = {name: site for name, site in sites.items() if _is_free(site)}
         return ravel_pytree(
             {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in free.items()}

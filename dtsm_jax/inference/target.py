@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,26 @@ from jaxtyping import Array
 
 from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.inference.search import Found, Scatter, find_peaks
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import in_batches
 from dtsm_jax.support.lockstep import call
+from dtsm_jax.support.precision import to_numpy
 
 BATCH = 1024
+_COSTLY_BATCH = 128
+
+
+class Shortcuts(NamedTuple):
+    """Other data for a costly density, which make it cheaper and less exact. No kept draw uses them."""
+
+    smooth: Any
+    """For the search, which takes numerical derivatives."""
+    rough: Any
+    """For the warm-up."""
+    frozen: Any
+    """For the odds of the models near the start, where only the indicators vary."""
+    has_failed: Callable[[Any], np.ndarray]
+    """Says of which draws the density could not be computed."""
 
 
 class Target(NamedTuple):
@@ -37,6 +53,17 @@ class Target(NamedTuple):
     """Gives other starts for the search, if the posterior may have several modes."""
     n_noise: int | None = None
     """How many standard normals `density` takes, if not one for each indicator."""
+    shortcuts: Shortcuts | None = None
+    """A target that has them is costly. It is called on fewer rows at a time, and for fewer draws."""
+
+    def by_shortcut(self, name: Literal["smooth", "rough", "frozen"]) -> "Target":
+        """Return the target under one of its shortcuts, if it has any."""
+        return self._replace(data=getattr(self.shortcuts, name)) if self.shortcuts else self
+
+    @property
+    def batch(self) -> int:
+        """How many rows one compiled call takes."""
+        return _COSTLY_BATCH if self.shortcuts and jax.default_backend() == "cpu" else BATCH
 
     @property
     def noise_size(self) -> int:
@@ -45,8 +72,9 @@ class Target(NamedTuple):
 
     def peaks(self, included: np.ndarray, rng: np.random.Generator, tolerance: float) -> Found:
         """Return the highest peaks of one model's smooth density."""
+        smooth = self.by_shortcut("smooth")
         return find_peaks(
-            lambda points: self.evaluate(points, included)[0], self.start, self.scatter, rng, tolerance
+            lambda points: smooth.evaluate(points, included)[0], self.start, self.scatter, rng, tolerance
         )
 
     @property
@@ -61,15 +89,21 @@ class Target(NamedTuple):
         """
         count = max(len(np.atleast_2d(positions)), len(np.atleast_2d(included)))
         rows = tuple(np.broadcast_to(array, (count, array.shape[-1])) for array in (positions, included))
-        noise, offset = np.zeros((BATCH, self.noise_size)), np.zeros(BATCH)
+        noise, offset = np.zeros((self.batch, self.noise_size)), np.zeros(self.batch)
         return in_batches(
-            lambda batch: call(self.compiled, self.data, *batch, noise, offset)[::2], rows, BATCH
+            lambda batch: call(self.compiled, self.data, *batch, noise, offset)[::2], rows, self.batch
         )
 
-    def weigh(self, positions: np.ndarray, included: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Return the whole log density and the draws, at given noise."""
-        rows = positions, included, noise, np.zeros(len(noise))
-        return in_batches(lambda batch: call(self.compiled, self.data, *batch)[1:], rows, BATCH)
+    def weigh(
+        self, positions: Numeric, included: Numeric, noise: np.ndarray, log_proposal: Numeric | None = None
+    ) -> tuple[np.ndarray, Any]:
+        """Return the whole log density at given noise, less that of any proposal, and the draws."""
+        rows = positions, included, noise, np.zeros(len(noise)) if log_proposal is None else log_proposal
+        if len(noise) == self.batch:
+            return call(self.compiled, self.data, *rows)[1:]
+        return in_batches(
+            lambda batch: call(self.compiled, self.data, *batch)[1:], to_numpy(rows), self.batch
+        )
 
 
 @functools.cache

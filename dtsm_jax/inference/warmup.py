@@ -24,6 +24,9 @@ _FEW_MODELS_ROUNDS = (2, 4, 4, 8, 8, 16, 16, 32, 32, 32)
 _MANY_MODELS_ROUNDS = (8,) * 8 + (16,) * 4 + (32,) * 5
 """The number of batches in each round, at most."""
 _GOOD_EFFICIENCY = 0.55
+_GOOD_IF_COSTLY = 0.12
+_SLIGHT_IF_COSTLY = 7.0
+"""A piece whose log mass is this far below the first's hardly affects the blend's efficiency."""
 _LEAST_USABLE_SHARE = 0.1
 _MOST_STATES = 30_000
 _EVEN_SHARE = 0.1
@@ -61,13 +64,13 @@ def tree_at(weigher: Weigher, position: np.ndarray) -> np.ndarray:
         return np.zeros(1 if size > _MOST_LISTED_ELEMENTS else 2**size)
     every, log_mass = tailoring.all_models(size), np.full(2**size, -np.inf)
     is_allowed = (models.is_open | (every == models.forced_in)).all(axis=1)
-    log_mass[is_allowed] = weigher.log_density(position, every[is_allowed])
+    log_mass[is_allowed] = weigher.log_odds(position, every[is_allowed])
     return tailoring.model_tree(_TREE_POWER * log_mass)
 
 
 def draw_usable(weigher: Weigher, proposal: Proposal | Blend, n_batches: int) -> tuple[Weighted, float]:
     """Return the draws that have any weight, and the efficiency of all of them."""
-    drawn = join(weigher.batches(proposal, n_batches))
+    drawn = join(weigher.batches(proposal, n_batches, is_rough=True))
     is_usable = np.isfinite(drawn.log_weight)
     if not is_usable.any():
         raise InputError(
@@ -86,6 +89,8 @@ class Adaptation:
         self._progress = progress
         has_many_models = weigher.target.models.is_open.sum() > _MOST_LISTED_ELEMENTS
         rounds = _MANY_MODELS_ROUNDS if has_many_models else _FEW_MODELS_ROUNDS
+        is_costly = bool(weigher.target.shortcuts)
+        good = _GOOD_IF_COSTLY if is_costly else _GOOD_EFFICIENCY
         with preparing(progress):
             self.modes = find_modes(weigher.target, weigher.seed)
             self._pieces = [_Piece(weigher, self.modes, mode, rng) for mode in range(len(self.modes.peaks))]
@@ -96,7 +101,8 @@ class Adaptation:
                 for count, n_batches in enumerate(rounds[1:], start=2):
                     piece.improve(n_batches)
                     bar.update()
-                    if count >= 3 and piece.efficiency >= _GOOD_EFFICIENCY:
+                    is_slight = is_costly and piece.log_mass < self._pieces[0].log_mass - _SLIGHT_IF_COSTLY
+                    if (count >= 3 and piece.efficiency >= good) or is_slight:
                         break
 
     @property

@@ -57,6 +57,25 @@ class Conditional(NamedTuple):
     log_shrinkage: Float[Array, ""]
     """The log ratio of the posterior's volume to the prior's."""
 
+    @property
+    def log_marginal(self) -> Float[Array, ""]:
+        """The log marginal likelihood, less the log-likelihood at β = 0."""
+        return self.log_shrinkage + jnp.sum(self.whitened_mean**2) / 2
+
+    @property
+    def mean(self) -> Float[Array, " element"]:
+        """The posterior mean."""
+        return self.mean_and_deviation(0 * self.whitened_mean)[0]
+
+    def whitened(self, score: Float[Array, " element"]) -> Float[Array, " element"]:
+        """Return what a further score would add to `whitened_mean`."""
+
+        def substitute(j: Array, solved: Array) -> Array:
+            return solved.at[j].set((targets[j] - jnp.sum(solved * self.root[:, j])) / self.root[j, j])
+
+        targets = score * self.included
+        return jax.lax.fori_loop(0, len(score), substitute, 0 * targets)
+
     def mean_and_deviation(self, noise: Float[Array, " element"]) -> tuple[Array, Array]:
         """Return the mean, and a draw's distance from it given standard normal noise."""
         size, targets = len(noise), jnp.stack([self.whitened_mean, noise * self.included])
