@@ -10,6 +10,8 @@ from cyclopts import Group, Parameter
 from dtsm_jax.support.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from dtsm_jax.core.model import Model
     from dtsm_jax.core.priors import BetaBinomial
     from dtsm_jax.data.panel import YieldPanel
@@ -89,7 +91,10 @@ class DataOptions(ReaderOptions):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ModelFlags(abc.ABC):
-    """The flags of one model. Its folder has a subclass, `flags.Flags`, which must be quick to import."""
+    """The flags of one model. Its folder has a subclass, `flags.Flags`, which must be quick to import.
+
+    One for a model with no posterior adds `estimate(model, seed)`, which returns an `Economics`.
+    """
 
     data_flags: ClassVar[tuple[str, ...]] = OF_YIELDS
     """Those of `DataOptions` that it takes, beyond the ones for all models."""
@@ -107,6 +112,32 @@ class ModelFlags(abc.ABC):
     def later_data(self, data: DataOptions) -> dict[str, object]:
         """Return what else than yields a sequential state learns from, as arguments of its `update`."""
         return {}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FactorFlags(ModelFlags):
+    """The flags of a model whose number of factors is the user's choice."""
+
+    n_factors: int | None = None
+    """The number of factors, from 1 to 5. By default 3, or 5 for acm."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MacroFlags(ModelFlags):
+    """The flags of a model that takes macro series."""
+
+    macro: str | None = None
+    """A file of macro series by date."""
+    macro_columns: str | None = None
+    """Which of its columns to use, such as inflation,fed_funds. By default all."""
+
+    def read_macro(self, data: DataOptions) -> "pd.DataFrame | None":
+        """Return the model's argument `macro`."""
+        from dtsm_jax.data.series import read_series
+
+        if self.macro_columns and not self.macro:
+            raise InputError("--macro-columns needs --macro.")
+        return read_series(self.macro, self.macro_columns, dayfirst=data.dayfirst) if self.macro else None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,6 +163,15 @@ class SelectionFlags(ModelFlags):
             return BetaBinomial() if self.model_prior else None
         chances = numbers(str(self.model_prior), float, "--model-prior takes probabilities or beta-binomial")
         return chances[0] if len(chances) == 1 else chances
+
+
+def is_number(text: str) -> bool:
+    """Return whether a flag's value is a number, and so no file."""
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def numbers(text: str, kind: type[Number], rule: str) -> list[Number]:

@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dtsm_jax.affine.bonds import AffineModel, Loadings
-from dtsm_jax.core.spec import Params
+from dtsm_jax.affine.bound import Forwards
+from dtsm_jax.core.spec import Params, Paths
 from dtsm_jax.inference.ibis import Particles, Step
 from dtsm_jax.inference.weights import Evidence
 
@@ -15,7 +16,7 @@ class Cloud(NamedTuple):
 
     params: Params
     model: AffineModel
-    yields: Loadings
+    pricing: Loadings | Forwards
 
 
 class Learner(Protocol):
@@ -30,11 +31,14 @@ class Learner(Protocol):
     def rejuvenate(self, particles: Particles, row: int, rng: np.random.Generator) -> Particles:
         """Return equally weighted and mostly distinct particles for the posterior up to a row."""
 
+    def doubts(self, particles: Particles) -> list[str]:
+        """Return any reasons why the particles may not stand for the latest posterior."""
+
     def cloud(self, params: Params) -> Cloud:
         """Return parameters with their dynamics and yield loadings."""
 
-    def factors(self, cloud: Cloud, row: int) -> np.ndarray:
-        """Return one date's factors: one row that all particles share, or one for each."""
+    def today(self, cloud: Cloud, row: int) -> Paths:
+        """Return one date's factors: for all particles together, or for each."""
 
     def scalars(self, params: Params) -> Params:
         """Return each scalar parameter by particle, under the names that `Fit.parameters` uses."""

@@ -151,7 +151,16 @@ class Model(abc.ABC):
         )
         if is_fixed and "model_prior" in arguments:
             arguments["model_prior"] = None
-        return type(self)(**arguments | changes)  # type: ignore[arg-type]
+        model = type(self)(**arguments | changes)  # type: ignore[arg-type]
+        if "maturities" not in changes:  # They are passed on as a list, without the notes on their choice.
+            lost = [
+                note
+                for note in self.panel.notes
+                if samples.is_on_maturities(note) and note not in model.panel.notes
+            ]
+            is_same_data = getattr(changes.get("panel", self.panel), "source", None) == self.panel.source
+            model.panel.notes += tuple(lost) * is_same_data
+        return model
 
     def __repr__(self) -> str:
         return f"<{self.describe()}; {self.panel.describe()}>"

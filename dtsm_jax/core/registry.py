@@ -20,6 +20,7 @@ BUILT_IN = {
     "jsz": BuiltIn("JSZ", "dtsm_jax.models.jsz"),
     "afns": BuiltIn("AFNS", "dtsm_jax.models.afns"),
     "futures": BuiltIn("FuturesAFNS", "dtsm_jax.models.futures"),
+    "acm": BuiltIn("ACM", "dtsm_jax.models.acm"),
 }
 """By the value of `--model`. The first is the default."""
 

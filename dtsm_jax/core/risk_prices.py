@@ -27,18 +27,19 @@ def join_draws(lambda0: np.ndarray, lambda1: np.ndarray) -> np.ndarray:
     return np.concatenate([lambda0, lambda1.mT.reshape(*lambda0.shape[:-1], -1)], axis=-1)
 
 
-def split(prices: Float[Either, "*draw element"]) -> tuple[Either, Either]:
-    """Return λ₀ and λ₁ from vectors of risk prices, in NumPy or JAX."""
-    size = int(prices.shape[-1] ** 0.5)
-    return prices[..., :size], prices[..., size:].reshape(*prices.shape[:-1], size, size).swapaxes(-1, -2)
+def split(prices: Float[Either, "*draw element"], n_risks: int | None = None) -> tuple[Either, Either]:
+    """Return λ₀ and λ₁ from vectors of risk prices, in NumPy or JAX. By default λ₁ is square."""
+    size = n_risks or int(prices.shape[-1] ** 0.5)
+    shape = *prices.shape[:-1], prices.shape[-1] // size - 1, size
+    return prices[..., :size], prices[..., size:].reshape(shape).swapaxes(-1, -2)
 
 
-def meanings(factors: Iterable[str]) -> list[str]:
-    """Return what each element is, in words."""
-    names = list(factors)
-    constants = [f"constant in the price of {risk} risk" for risk in names]
+def meanings(factors: Sequence[str], n_risks: int | None = None) -> list[str]:
+    """Return what each element is, in words. Only the first `n_risks` factors are priced."""
+    risks = factors[:n_risks]
+    constants = [f"constant in the price of {risk} risk" for risk in risks]
     return constants + [
-        f"effect of {driver} on the price of {risk} risk" for driver in names for risk in names
+        f"effect of {driver} on the price of {risk} risk" for driver in factors for risk in risks
     ]
 
 
@@ -90,12 +91,15 @@ def describe(models: ModelPrior, is_selecting: bool) -> str:
     return "no restrictions" if models.forced_in.all() else f"free risk prices {free}"
 
 
-def labels(factors: tuple[str, ...], size: int, is_selecting: bool) -> tuple[dict, dict]:
+def labels(
+    factors: tuple[str, ...], size: int, is_selecting: bool, n_risks: int | None = None
+) -> tuple[dict, dict]:
     """Return the dimensions and coordinates of Σ, σ_e and λ, whose last `size` elements can be restricted."""
     dims = {"sigma": ("factor", "shock"), "sigma_e": (), "lambda0": ("risk",), "lambda1": ("risk", "driver")}
     coords = {
-        **{dim: (dim, list(factors)) for dim in ("factor", "shock", "risk", "driver")},
+        **{dim: (dim, list(factors[:n_risks])) for dim in ("factor", "shock", "risk")},
+        "driver": ("driver", list(factors)),
         "element": ("element", np.arange(1, size + 1)),
-        "meaning": ("element", meanings(factors)[-size:]),
+        "meaning": ("element", meanings(factors, n_risks)[-size:]),
     }
     return dims | ({"gamma": ("element",)} if is_selecting else {}), coords

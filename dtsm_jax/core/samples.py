@@ -68,6 +68,11 @@ def with_maturities(
     return panel.select(chosen).noting(*notes)
 
 
+def is_on_maturities(note: str) -> bool:
+    """Return whether a note tells how the default maturities were chosen."""
+    return note.startswith("Used the usual") or note.endswith(("(--maturities).", "model cannot price."))
+
+
 def _default_maturities(panel: YieldPanel, step: int, keeps_short_end: bool) -> tuple[list[float], list[str]]:
     if len(panel.maturities) > MOST_BY_DEFAULT:
         if absent := [months for months in _USUAL_MATURITIES if months not in panel.maturities]:

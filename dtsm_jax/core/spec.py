@@ -38,6 +38,16 @@ class Paths(NamedTuple):
     dates: pd.DatetimeIndex
     draws: slice | np.ndarray
     """An index of the parameter draws that the paths belong to."""
+    bounds: np.ndarray | None = None
+    """The lower bound on each date, if the factors are those of a shadow curve."""
+
+
+class RealTime(NamedTuple):
+    """What a model needs in order to use only what was known at each date."""
+
+    changes: dict[str, object]
+    """To its arguments."""
+    cautions: list[str]
 
 
 class Instruments(NamedTuple):
@@ -86,6 +96,10 @@ class Spec(abc.ABC):
     """The parameters that a summary shows as risk prices."""
     has_convexity = True
     """False if the rates are plain averages of expected short rates."""
+    has_bound = False
+    """If so, rates are not linear in the factors, and its paths come with the bound."""
+    macro_lag = 0
+    """The months from the period that a macro value is for until it enters the state."""
     has_latent_factors = False
     """If so, its compiled code and its memory depend on the number of dates."""
     yield_name = "yield"
@@ -95,6 +109,24 @@ class Spec(abc.ABC):
     def months_per_period(self) -> float:
         """The length of one step of the dynamics."""
         return MONTHS_PER_PERIOD[self.panel.frequency]
+
+    @property
+    def n_risks(self) -> int:
+        """How many of the first factors price bonds. Any others are unspanned."""
+        return len(self.factor_names)
+
+    @property
+    def macro_means(self) -> pd.Series:
+        """What was taken off each factor that is a macro series, by name."""
+        return pd.Series(dtype=float)
+
+    def in_real_time(self) -> RealTime:
+        """Return how to use the model in sequential estimation and in backtests."""
+        return RealTime({}, [])
+
+    def continued(self, later: dict[str, object]) -> dict[str, object]:
+        """Return arguments that hold new data, with the past as this model has it."""
+        return later
 
     def as_panel(self, data: object) -> YieldPanel:
         """Return other data for this model as a panel."""
@@ -123,7 +155,7 @@ class Spec(abc.ABC):
     def adopt(self, constants: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Take stored `constants` in place of new estimates."""
 
-    def varied_arguments(self) -> dict[str, Sequence[float]]:
+    def varied_arguments(self) -> dict[str, Sequence[float | str]]:
         """Return the arguments that `prior_sensitivity` varies, with the values that it tries by default."""
         return {}
 

@@ -10,6 +10,7 @@ from dtsm_jax.estimation.shelf import Shelf, storage_key
 from dtsm_jax.inference.chains import Run, Sampler, Settings
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.results.sample import RunSettings
+from dtsm_jax.results.summary import alarms
 from dtsm_jax.storage.datasets import labelled
 from dtsm_jax.support.checks import one_of, valid_seed, whole_number
 from dtsm_jax.support.devices import Device, find_devices
@@ -134,7 +135,7 @@ def checked_sampler(name: str, model: Model, proposals: str = "tailored") -> Sam
 
 def warn_unless_converged(result: Fit) -> Fit:
     """Return a fit, with a warning to the user if its draws may not represent the posterior or the data."""
-    for alarm in result.model.spec.alarms(result.record.params):
+    for alarm in alarms(result):
         warnings.warn(alarm, stacklevel=3)
     if not result.converged:
         warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=3)

@@ -1,5 +1,7 @@
 """Start sequential estimation."""
 
+import warnings
+
 from dtsm_jax.core.model import Model, require_model
 from dtsm_jax.data.appending import appended
 from dtsm_jax.data.periods import Date, window
@@ -32,14 +34,23 @@ def sequential(
         spike: An excluded risk price is exactly zero with "point", and small with "ssvs".
         prob: The probability of the bands that are recorded at each date.
     """
+    model = in_real_time(model)[0]
     trained = training_model(model, train_end)
     settings = learning_settings(trained, particles, seed, spike, prob)
     return learn(trained, appended(trained.panel, model.panel), settings, progress, None)
 
 
+def in_real_time(model: Model) -> tuple[Model, list[str]]:
+    """Return the model as it could have been used at the time, with cautions that are also raised."""
+    require_model(model)
+    changes, cautions = model.spec.in_real_time()
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
+    return model.replace(**changes) if changes else model, cautions
+
+
 def training_model(model: Model, train_end: object) -> Model:
     """Return the model on the finished dates up to `train_end`."""
-    require_model(model)
     panel = model.panel
     frame = panel.to_frame().iloc[: len(panel) - panel.is_unfinished]
     frame = frame[window(None, train_end).holds(frame.index.to_numpy(), panel.frequency)]

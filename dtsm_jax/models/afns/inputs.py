@@ -6,18 +6,15 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.core import samples
+from dtsm_jax.core.macro import macro_by_period
 from dtsm_jax.core.risk_prices import FACTOR_NAMES
 from dtsm_jax.core.spec import Params
-from dtsm_jax.data import periods
 from dtsm_jax.data.maturities import Maturity
-from dtsm_jax.data.panel import Doubt, YieldPanel, format_date, period_ends
-from dtsm_jax.data.series import read_series
+from dtsm_jax.data.panel import Doubt, YieldPanel, format_date
 from dtsm_jax.data.tables.sources import Source
 from dtsm_jax.models.afns.design import N_LATENT, Layout
 from dtsm_jax.support.checks import Labels, named_arrays
 from dtsm_jax.support.errors import InputError
-
-_RESERVED = (*FACTOR_NAMES[:N_LATENT], "intercept")
 
 
 def choose_sample(panel: YieldPanel, maturities: Maturity | Iterable[Maturity] | None) -> YieldPanel:
@@ -40,25 +37,13 @@ def aligned_macro(macro: Source | pd.Series | None, panel: YieldPanel) -> pd.Dat
     """Return the macro series by period, provided that they have a row for each of the panel's."""
     if macro is None:
         return pd.DataFrame(index=panel.dates)
-    if isinstance(macro, list | tuple | np.ndarray):
-        raise InputError("macro must be a DataFrame or a file. To choose maturities, write maturities=[...].")
-    frame = read_series(macro)
-    spacing = periods.spacing_of(frame.index.to_numpy(), False, "macro")
-    if spacing != panel.frequency:
-        raise InputError(
-            f"The macro data are {spacing} and the yields {panel.frequency}. Convert one to the other."
-        )
-    frame = frame.set_axis(period_ends(frame.index, spacing))
-    for date in frame.index[frame.index.duplicated()]:
-        raise InputError(f"The macro data have two rows for {format_date(date, spacing)}. Keep one.")
+    frame, spacing = macro_by_period(macro, panel.frequency, FACTOR_NAMES[:N_LATENT]), panel.frequency
     if len(absent := panel.dates.difference(frame.index)):
         raise InputError(
             f"The macro data have no row for {len(absent)} of the yields' dates, from "
             f"{format_date(absent[0], spacing)} to {format_date(absent[-1], spacing)}. Read the yields with "
             "a start and end that they cover, or add rows of NaN to treat those dates as missing."
         )
-    for name in frame.columns.intersection(_RESERVED):
-        raise InputError(f"The name {name!r} is the model's own. Rename that macro series.")
     window = frame.loc[panel.dates]
     moves = (window / window.abs().max()).diff().dropna()
     if (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from dtsm_jax.analysis import decomposition, moments
+from dtsm_jax.analysis import moments, rates
 from dtsm_jax.analysis.bands import band_table, ordered
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.core.model import require_model
@@ -57,7 +57,7 @@ def prior_predictive(
     record = Draws(
         models, states[:, None], model.panel.dates[:1], model.factor_names, model.spec.months_per_period
     )
-    split = decomposition.split_rates(record, 0, months, has_convexity=False)
+    split = rates.split_rates(record, 0, months, has_convexity=False)
     values = np.stack(
         [part.intercept + moments.times(part.slope, states) for part in (split.fitted, split.term_premium)],
         axis=1,

@@ -34,18 +34,20 @@ class AFNSSpec(Latent):
         self.factor_names = (*FACTOR_NAMES[:N_LATENT], *all_macro.columns)
         self.has_exact_series = bool(layout.n_macro)
         yields, macro = panel.to_frame(), all_macro.loc[panel.dates]
-        self.macro_means = macro.iloc[:n_known].mean().to_numpy()
-        observations = np.column_stack([yields, macro - self.macro_means])
+        self._means = macro.iloc[:n_known].mean().to_numpy()
+        observations = np.column_stack([yields, macro - self._means])
         self.design = build_design(layout, observations, inputs.mean_short_rate(yields.iloc[:n_known]))
+
+    @property
+    def macro_means(self) -> pd.Series:
+        return pd.Series(self._means, self.all_macro.columns)
 
     def design_on(self, panel: YieldPanel) -> tuple[Design, pd.DatetimeIndex]:
         is_other = panel.frequency != self.panel.frequency
         yields = panel.select(self.panel.maturities).every_period()
         # A date within a period knows the macro data of the period before.
         day, code = pd.Timedelta(days=1), PERIOD_CODES[self.panel.frequency]
-        macro = (
-            self.all_macro.reindex((yields.index + day).to_period(code).start_time - day) - self.macro_means
-        )
+        macro = self.all_macro.reindex((yields.index + day).to_period(code).start_time - day) - self._means
         layout = dataclasses.replace(self.design.layout, are_dates_independent=is_other)
         return build_design(
             layout, np.column_stack([yields, macro]), self.design.mean_short_rate
@@ -117,7 +119,7 @@ class AFNSSpec(Latent):
         series = self.history(self.design, params, n_dates, seed)
         yields, macro = np.split(series, [len(self.panel.maturities)], axis=1)
         panel = samples.simulated_panel(yields, self.panel, "AFNS")
-        return panel, pd.DataFrame(macro + self.macro_means, panel.dates, self.all_macro.columns)
+        return panel, pd.DataFrame(macro + self._means, panel.dates, self.all_macro.columns)
 
     @in_float64
     def _peak(self, start: np.ndarray | None = None, **powers: float) -> tuple[np.ndarray, float, Params]:

@@ -9,8 +9,8 @@ import pandas as pd
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
 from dtsm_jax.analysis.bands import BAND, band, ordered
-from dtsm_jax.analysis.decomposition import split_rates
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.analysis.rates import split_rates
 from dtsm_jax.data.futures import LONGEST_GAP
 from dtsm_jax.results.record import Record
 from dtsm_jax.support.errors import InputError

@@ -185,7 +185,7 @@ class FuturesSpec(Latent):
         data = self.target.data._replace(prior_power=np.float64(prior_power))
         return self.target._replace(density=_exact_density, data=data)
 
-    def varied_arguments(self) -> dict[str, Sequence[float]]:
+    def varied_arguments(self) -> dict[str, Sequence[float | str]]:
         return {"prior_variance": (100, 10, 1, 0.1, 0.01)}
 
     def remarks(self, draws: Params) -> list[str]:

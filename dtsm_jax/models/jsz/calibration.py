@@ -5,6 +5,7 @@ draws is uniform. The log-likelihood is ranked too, which catches errors that si
 and others 2023).
 """
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -27,6 +28,8 @@ from dtsm_jax.support.errors import InputError
 _RANKED_DRAWS = 49
 _CANDIDATES = 1024
 _LEVEL = 0.001
+_MOST_TRIES = 2000
+_NEAR_THE_BOUND = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,17 +66,19 @@ def calibration(
     """Check a sampler on data simulated from the model's prior, which must be proper.
 
     W, the prior variances and the first date's factors stay as they are in `model`, and so do the dates and
-    horizons of any surveys.
+    horizons of any surveys. Under a lower bound, a sample is kept only if its shortest yield comes near the
+    bound and its longest does not. A choice that depends on the data alone leaves the ranks uniform.
     """
     require_model(model, JSZ)
     if model.sigma_prior is None or model.sigma_e_prior is None:
         raise InputError("Calibration draws from the prior. Give the model sigma_prior and sigma_e_prior.")
+    if model.spec.macro:
+        raise InputError("Calibration draws from the prior, and that of the macro equations is improper.")
     whole_number("n_samples", n_samples, 2)
     first = model.factors.iloc[0].to_numpy()
 
     def one_sample(rng: np.random.Generator, settings: Settings) -> pd.Series:
-        truth = _from_prior(model, rng)
-        data = model.spec.new_data(truth, n_dates, int(rng.integers(2**62)), first)
+        truth, data = _drawn(model, n_dates, first, rng)
         fit = fit_quietly(with_constants(model, **data), sampler, settings)
         spaced = np.linspace(0, chains * draws - 1, min(_RANKED_DRAWS, chains * draws)).astype(int)
         true, *drawn = (
@@ -88,6 +93,24 @@ def calibration(
 
     ranks = over_samples(one_sample, n_samples, checked_settings(chains, draws, None, seed, progress))
     return Calibration(pd.DataFrame(ranks).rename_axis(index="sample", columns="quantity"))
+
+
+def _drawn(
+    model: JSZ, n_dates: int, first: np.ndarray, rng: np.random.Generator
+) -> tuple[Params, dict[str, object]]:
+    """Return parameters from the prior, and data from them."""
+    spec = model.spec
+    for _ in range(_MOST_TRIES):
+        truth, seed = _from_prior(model, rng), int(rng.integers(2**62))
+        if not spec.bound:
+            return truth, spec.new_data(truth, n_dates, seed, first)
+        with contextlib.suppress(InputError):  # No shadow rate may give the first date's yields.
+            drawn = spec.drawn(truth, n_dates, seed, first)
+            above = drawn.panel.to_frame().to_numpy() - drawn.bound[:, None]
+            is_near = above[:, 0].min() < _NEAR_THE_BOUND < above[:, -1].min() and above.min() > 0
+            if is_near and np.log(rng.random()) < spec.formula_errors(take(truth, None))[1][0]:
+                return truth, spec.new_data(truth, n_dates, seed, first)
+    raise InputError("Almost no sample from the prior comes near the lower bound. Start nearer to it.")
 
 
 def _quantities(model: Model, params: Params) -> pd.Series:

@@ -97,7 +97,7 @@ def _concentrate(
     k_inf, prices = at.k_best + move, flat.at(move)[1].mean_and_deviation(jnp.zeros(len(included)))[0]
     variance = at.sum_of_squares(k_inf) / moments.n_errors
     value = log_likelihood(at, k_inf, prices, variance, moments)
-    lambda0, lambda1 = risk_prices.split(prices)
+    lambda0, lambda1 = risk_prices.split(prices, size)
     params = {
         "k_inf": k_inf,
         "phi_q": phi_q,

@@ -17,8 +17,9 @@ _COLLINEAR = 1e-9
 def choose_sample(
     panel: YieldPanel, maturities: Maturity | Iterable[Maturity] | None, n_factors: int
 ) -> YieldPanel:
-    """Return the complete rows of the maturities that the model will use."""
+    """Return the complete rows of the maturities that the model will use, with no other model's notes."""
     sample = samples.with_maturities(panel, maturities, n_factors, "JSZ").complete()
+    sample.notes = tuple(note for note in sample.notes if not note.startswith(("Surveys: ", "Macro: ")))
     if len(sample) < (fewest := 4 * n_factors + 8):
         raise InputError(
             f"A model with {n_factors} factors needs at least {fewest} complete dates, but has "
@@ -101,19 +102,15 @@ def require_shocks(factors: np.ndarray) -> None:
         )
 
 
-def checked_params(params: Mapping[str, object], size: int, labels: Labels) -> dict[str, np.ndarray]:
+def checked_params(params: Mapping[str, object], labels: Labels) -> dict[str, np.ndarray]:
     """Return one draw's parameters as arrays. Other entries, such as `gamma`, are ignored."""
-    vector, matrix = (size,), (size, size)
+    dims, coords = labels
     shapes = {
-        "k_inf": (),
-        "phi_q": vector,
-        "sigma": matrix,
-        "sigma_e": (),
-        "lambda0": vector,
-        "lambda1": matrix,
+        name: tuple(len(coords[dim][1]) for dim in axes) for name, axes in dims.items() if name != "gamma"
     }
     arrays = named_arrays(params, shapes, positive=["sigma_e"], labels=labels)
-    require_cholesky("sigma", arrays["sigma"])
+    for name in {"sigma", "macro_sigma"} & set(arrays):
+        require_cholesky(name, arrays[name])
     if ((arrays["phi_q"] < 0) | (arrays["phi_q"] > 1)).any():
         raise InputError(f"phi_q must hold roots from 0 to 1, not {arrays['phi_q'].tolist()}.")
     if (np.diff(arrays["phi_q"]) > 0).any():

@@ -17,6 +17,7 @@ from dtsm_jax.affine.jsz import jsz_geometry, jsz_intercepts
 from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.core import risk_prices
 from dtsm_jax.kernels.regression import Conditional, Regression, conditional
+from dtsm_jax.models.jsz.macro.equations import whole_model, widened
 from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.small import lower_inverse, matmul, matvec
 
@@ -36,13 +37,36 @@ class Moments(NamedTuple):
     least_squares: Scalar
     """The sum of squared residuals of the yields on a constant and the factors."""
     gram: Float[Numeric, "regressor regressor"]
-    """ZZ', for the regressors Z = (1, lagged factors)."""
+    """ZZ', for the regressors Z: a constant, and the lags of the factors and of any macro series."""
     coefficients: Float[Numeric, "factor regressor"]
     """The least-squares estimate of (μ, Φ)."""
     sigma: Float[Numeric, "factor factor"]
     """The Cholesky factor of the least-squares residuals' covariance."""
     log_volume: Scalar
     """½ log det WW', which turns a density of factors into one of yields. Zero for orthonormal weights."""
+    root: Float[Numeric, "column column"]
+    """The lower root of the cross-product of Z and the next date's factors and macro series."""
+
+    @property
+    def n_macro(self) -> int:
+        """The number of macro series."""
+        return len(self.gram) - len(self.sigma) - 1
+
+    @property
+    def macro_sigma(self) -> Float[Numeric, "macro macro"]:
+        """The same as `sigma`, for the macro series given the factors."""
+        first = len(self.root) - self.n_macro
+        return self.root[first:, first:] / (self.n_dates - 1) ** 0.5
+
+    def with_root(self, root: Float[Array, "column column"]) -> "Moments":
+        """Return the moments with the P-regression of another path of the factors."""
+        regressors, own = slice(len(self.gram)), slice(len(self.gram), len(self.gram) + len(self.sigma))
+        return self._replace(
+            gram=matmul(root[regressors, regressors], root[regressors, regressors].T),
+            coefficients=matmul(root[own, regressors], lower_inverse(root[regressors, regressors])),
+            sigma=root[own, own] / jnp.sqrt(self.n_dates - 1),
+            root=root,
+        )
 
     @property
     def n_errors(self) -> Scalar:
@@ -57,8 +81,9 @@ def compute_moments(
     periods: np.ndarray,
     periods_per_year: int,
     last_share: float = 1.0,
+    macro: np.ndarray | None = None,
 ) -> Moments:
-    """Return the moments of a complete table of yields.
+    """Return the moments of a complete table of yields, and of any macro series.
 
     The last date's likelihood has the power `last_share`.
     """
@@ -68,10 +93,9 @@ def compute_moments(
     centred_yields = roots * (yields - mean_yields)
     centred = centred_yields @ weights.T
     slopes = np.linalg.lstsq(centred, centred_yields)[0]
-    lagged, following = (
-        roots[1:] * np.column_stack([np.ones(len(factors) - 1), factors[:-1]]),
-        (roots * factors)[1:],
-    )
+    states = factors if macro is None else np.column_stack([factors, macro])
+    lagged = roots[1:] * np.column_stack([np.ones(len(states) - 1), states[:-1]])
+    following, upper = (roots * factors)[1:], np.linalg.qr(np.c_[lagged, (roots * states)[1:]], mode="r")
     coefficients = np.linalg.lstsq(lagged, following)[0]
     shocks = following - lagged @ coefficients
     return Moments(
@@ -88,6 +112,7 @@ def compute_moments(
         coefficients=coefficients.T,
         sigma=np.linalg.cholesky(shocks.T @ shocks / (shares.sum() - 1)),
         log_volume=np.linalg.slogdet(weights @ weights.T)[1] / 2,
+        root=np.transpose(upper) * np.sign(np.diag(upper)),
     )
 
 
@@ -119,7 +144,7 @@ class Section(NamedTuple):
 
     def price_regression(self, k_inf: Array, moments: Moments) -> tuple[Regression, Float[Array, ""]]:
         """Return the P-likelihood as a regression in λ (Bauer 2016, C.1), and its value at λ = 0."""
-        best = moments.coefficients - jnp.column_stack(self.pricing(k_inf)[1])
+        best = moments.coefficients - widened(jnp.column_stack(self.pricing(k_inf)[1]), len(moments.gram))
         score = matmul(matmul(self.shock_precision, best), moments.gram)
         regression = Regression(jnp.kron(moments.gram, self.shock_precision), score.T.ravel())
         return regression, self.best_log_likelihood - jnp.sum(score * best) / 2
@@ -151,11 +176,6 @@ def section(
     from_slopes = jnp.sum(matmul(moments.yield_slopes - geometry.slope, moments.factor_root) ** 2)
 
     inverse = lower_inverse(sigma)
-    per_transition = (
-        moments.log_volume
-        - jnp.log(jnp.prod(jnp.diag(sigma)))
-        - (len(sigma) * LOG_TWO_PI + jnp.sum(matmul(inverse, moments.sigma) ** 2)) / 2
-    )
     return Section(
         k_best=k_best,
         k_curvature=jnp.sum(per_k.yields**2) * moments.n_dates,
@@ -165,8 +185,18 @@ def section(
         short_rate_at_zero=ShortRate(at_zero.short_rate, geometry.inverse[0]),
         short_rate_per_k=per_k.short_rate,
         shock_precision=matmul(inverse.T, inverse),
-        best_log_likelihood=(moments.n_dates - 1) * per_transition,
+        best_log_likelihood=best_p_likelihood(sigma, moments),
     )
+
+
+def best_p_likelihood(sigma: Float[Array, "factor factor"], moments: Moments) -> Float[Array, ""]:
+    """Return the P-likelihood with every risk price at its least-squares value."""
+    per_transition = (
+        moments.log_volume
+        - jnp.log(jnp.prod(jnp.diag(sigma)))
+        - (len(sigma) * LOG_TWO_PI + jnp.sum(matmul(lower_inverse(sigma), moments.sigma) ** 2)) / 2
+    )
+    return (moments.n_dates - 1) * per_transition
 
 
 class Profile(NamedTuple):
@@ -215,6 +245,4 @@ def log_likelihood(
 
 def affine_model(params: dict[str, Array], moments: Moments) -> AffineModel:
     """Return the common record of one draw."""
-    short_rate, q = section(params["phi_q"], params["sigma"], moments).pricing(params["k_inf"])
-    p = VAR(q.intercept + params["lambda0"], q.transition + params["lambda1"])
-    return AffineModel(short_rate, q, p, params["sigma"])
+    return whole_model(*section(params["phi_q"], params["sigma"], moments).pricing(params["k_inf"]), params)

@@ -24,8 +24,10 @@ from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.inference.chains import Sampler
 from dtsm_jax.models.jsz import inputs, observations, particles, samplers
+from dtsm_jax.models.jsz.bound.levels import Bound
+from dtsm_jax.models.jsz.macro.series import Macro
 from dtsm_jax.models.jsz.spec import Choices, JSZSpec
-from dtsm_jax.models.jsz.surveys.rows import Rows, without_notes
+from dtsm_jax.models.jsz.surveys.rows import BoundedRows, Rows
 from dtsm_jax.support.checks import finite_array, positive_number, valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
 
@@ -53,6 +55,16 @@ class JSZ(Model):
         surveys: Forecasters' expectations: a table from `read_surveys`, or anything that it reads. A row is
             used if it is dated in the sample and was available by the end of that.
         survey_sd: The standard deviation of a row's error, in percent, unless the row has its own `sd`.
+        lower_bound: The short rate is the larger of a shadow rate and this: a number in percent, a Series
+            whose values each hold until the next, or "auto" for just under the lowest yield so far and at
+            most zero.
+        max_formula_error: Under a bound, prices are an approximation. With this, the prior fades out where
+            their error in the ten-year yield would exceed so many percentage points.
+        macro: Up to four series by date, as a DataFrame or a file. They move expectations and risk prices,
+            and not today's yields. The sample ends where they do.
+        macro_lag: The months until a value is known, and enters the state. By default none in `fit`, and one
+            in `sequential` and `backtest`.
+        macro_means: What is taken off each series. By default its mean over the model's dates.
     """
 
     spec: JSZSpec
@@ -72,32 +84,69 @@ class JSZ(Model):
         prior_variances: ArrayLike | None = None,
         surveys: object = None,
         survey_sd: float = 0.5,
+        lower_bound: float | str | pd.Series | None = None,
+        max_formula_error: float | None = None,
+        macro: object = None,
+        macro_lag: int | None = None,
+        macro_means: ArrayLike | None = None,
     ) -> None:
         self.full_panel = samples.as_yields(panel, "JSZ")
         self.n_factors = whole_number("n_factors", n_factors, 1, len(FACTOR_NAMES))
-        self.factor_names = FACTOR_NAMES[: self.n_factors]
         self.g = positive_number("g", g)
         self.sigma_prior = checked_prior("sigma_prior", sigma_prior, InverseWishart)
         self.sigma_e_prior = checked_prior("sigma_e_prior", sigma_e_prior, InverseGamma)
         if self.sigma_prior:
             scale_root(self.sigma_prior, self.n_factors)
-        size = self.n_factors * (self.n_factors + 1)
+        sample = inputs.choose_sample(self.full_panel, maturities, self.n_factors)
+        if macro is None and (macro_lag is not None or macro_means is not None):
+            raise InputError("macro_lag and macro_means need macro. Pass the series, or leave them out.")
+        series = None if macro is None else Macro(macro, macro_lag, macro_means, sample)
+        self.panel, self.macro_lag = series.panel if series else sample, macro_lag
+        self.factor_names = FACTOR_NAMES[: self.n_factors] + (series.names if series else ())
+
+        size = self.n_factors * (len(self.factor_names) + 1)
         self.restrictions, self.model_prior, models = risk_prices.model_space(restrictions, model_prior, size)
         variances = None if prior_variances is None else inputs.checked_variances(prior_variances, size)
         choices = Choices(self.g, self.is_selecting, models, self.sigma_prior, self.sigma_e_prior, variances)
 
-        self.panel = inputs.choose_sample(self.full_panel, maturities, self.n_factors)
         yields = self.panel.to_frame().to_numpy()
-        self._has_own_weights = weights is not None
+        self._has_own_weights, self._has_own_means = weights is not None, macro_means is not None
         if weights is None:
             portfolios = inputs.principal_weights(yields, self.n_factors)
         else:
-            portfolios = inputs.checked_weights(weights, self.factor_names, self.maturities)
+            portfolios = inputs.checked_weights(weights, self.factor_names[: self.n_factors], self.maturities)
+        if series:
+            self.panel = self.panel.noting(*series.doubts(yields @ portfolios.T))
         inputs.require_shocks(yields @ portfolios.T)
+
         self.survey_sd = positive_number("survey_sd", survey_sd)
-        rows = None if surveys is None else Rows(surveys, self.panel, self.survey_sd)
-        self.panel = rows.noted(self.panel) if rows else without_notes(self.panel)
-        self.spec = JSZSpec(self.panel, portfolios, choices, rows)
+        if max_formula_error is not None and lower_bound is None:
+            raise InputError("max_formula_error needs lower_bound. Pass a bound, or leave it out.")
+        self.max_formula_error = (
+            None if max_formula_error is None else positive_number("max_formula_error", max_formula_error)
+        )
+        bound = (
+            None
+            if lower_bound is None
+            else Bound(lower_bound, self.panel, portfolios, self.max_formula_error)
+        )
+        rows = None
+        if surveys is not None:
+            own = surveys, self.panel, self.survey_sd
+            rows = BoundedRows(*own, bound.levels) if bound else Rows(*own)
+            self.panel = rows.noted(self.panel)
+        self.spec = JSZSpec(self.panel, portfolios, choices, rows, bound, series)
+
+    @property
+    def lower_bound(self) -> pd.Series | None:
+        """The lower bound on each date."""
+        bound = self.spec.bound
+        return pd.Series(bound.levels, self.panel.dates, name="lower_bound") if bound else None
+
+    @property
+    def macro(self) -> pd.DataFrame | None:
+        """The macro series by the date on which they enter the state, not demeaned."""
+        return self.spec.macro.known.loc[self.panel.dates] if self.spec.macro else None
 
     @property
     def surveys(self) -> pd.DataFrame | None:
@@ -111,8 +160,10 @@ class JSZ(Model):
 
     @property
     def factors(self) -> pd.DataFrame:
-        """The factors W y, by date."""
-        return self.spec.factors_of(self.panel)
+        """The portfolios W y by date, and any macro series, demeaned. `factor_paths` has shadow factors."""
+        yields, macro, _ = self.spec.observed
+        names = pd.Index(self.factor_names, name="factor")
+        return pd.DataFrame(np.c_[yields @ self.weights.T, macro], self.panel.dates, names)
 
     @property
     def prior_variances(self) -> np.ndarray:
@@ -153,30 +204,37 @@ class JSZ(Model):
         *,
         initial: ArrayLike | None = None,
         with_surveys: bool = False,
-    ) -> YieldPanel | tuple[YieldPanel, pd.DataFrame]:
+        with_macro: bool = False,
+    ) -> YieldPanel | tuple[YieldPanel | pd.DataFrame, ...]:
         """Return yields drawn from the model, at its maturities and from its first date on.
 
-        The factors start at `initial`. By default they start from their stationary distribution, or at their
-        first observed values if they have none. `with_surveys` adds the model's rows, with new values.
+        The `factors` start at `initial`. By default they start from their stationary distribution, or at
+        their first observed values if they have none. `with_surveys` adds the model's rows, with new values,
+        and `with_macro` then adds the macro series.
         """
         if with_surveys and not self.spec.surveys:
             raise InputError(
                 "with_surveys needs a model with surveys, whose dates and horizons are simulated."
             )
+        if with_macro and not self.spec.macro:
+            raise InputError("with_macro needs a model with macro series.")
         checked = self.spec.checked_params(params), whole_number("n_dates", n_dates, 1), valid_seed(seed)
         axes = {"factor": self.factor_names}
-        first = None if initial is None else finite_array("initial", initial, (self.n_factors,), axes)
-        panel = self.spec.simulated(*checked, first)
-        return (panel, self.spec.simulated_surveys(checked[0], panel, seed).frame) if with_surveys else panel
+        first = None if initial is None else finite_array("initial", initial, (len(self.factor_names),), axes)
+        panel, macro, _, surveys = self.spec.drawn(*checked, first)
+        others = [surveys] * with_surveys
+        others += [self.spec.macro.dated(macro, panel.dates)] if with_macro and self.spec.macro else []
+        return (panel, *others) if others else panel
 
     def describe(self) -> str:
         """Return the model in one line."""
         restrictions = risk_prices.describe(self.spec.models, self.is_selecting)
         prior = f"g = {self.g:g}" if self.spec.choices.price_variances is None else "fixed prior variances"
-        surveys = f", surveys with sd {self.survey_sd:g}" * bool(self.spec.surveys)
-        return (
-            f"JSZ with {self.n_factors} factor{'s' * (self.n_factors > 1)}, {restrictions}, {prior}{surveys}"
-        )
+        parts = [f"JSZ with {self.n_factors} factor{'s' * (self.n_factors > 1)}", restrictions, prior]
+        parts += [f"surveys with sd {self.survey_sd:g}"] * bool(self.spec.surveys)
+        parts += [self.spec.bound.describe()] if self.spec.bound else []
+        parts += [f"unspanned {' and '.join(self.spec.macro.names)}"] if self.spec.macro else []
+        return ", ".join(parts)
 
     def arguments(self) -> dict[str, object]:
         """Return the arguments that would build this model again."""
@@ -196,4 +254,9 @@ class JSZ(Model):
             "prior_variances": self.spec.choices.price_variances,
             "surveys": self.spec.surveys.given if self.spec.surveys else None,
             "survey_sd": self.survey_sd,
+            "lower_bound": self.spec.bound.given if self.spec.bound else None,
+            "max_formula_error": self.max_formula_error,
+            "macro": self.spec.macro.given if self.spec.macro else None,
+            "macro_lag": self.macro_lag,
+            "macro_means": self.spec.macro.means if self.spec.macro and self._has_own_means else None,
         }

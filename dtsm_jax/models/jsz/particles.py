@@ -6,7 +6,6 @@ earlier dates, whereas a product of the particles' predictive densities gathers 
 
 import functools
 import math
-from typing import cast
 
 import jax
 import numpy as np
@@ -14,18 +13,19 @@ import numpy as np
 from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.core import risk_prices
 from dtsm_jax.core.learning import Cloud
-from dtsm_jax.core.shocks import from_sigma
-from dtsm_jax.core.spec import Params
+from dtsm_jax.core.spec import Params, Paths
 from dtsm_jax.inference import ibis, measuring, proposal, tailoring, warmup
 from dtsm_jax.inference.chains import Settings
 from dtsm_jax.inference.importance import Weigher
 from dtsm_jax.inference.target import BATCH, Target
 from dtsm_jax.inference.weights import Evidence
-from dtsm_jax.models.jsz import auto, coordinates, likelihood
+from dtsm_jax.models.jsz import auto
+from dtsm_jax.models.jsz.anchoring import located
+from dtsm_jax.models.jsz.macro.equations import Equations
 from dtsm_jax.models.jsz.observations import Observer
-from dtsm_jax.models.jsz.posterior import Collapsed, Posterior, build_posterior
+from dtsm_jax.models.jsz.posterior import Collapsed, Posterior
+from dtsm_jax.models.jsz.slices import Parts
 from dtsm_jax.models.jsz.spec import JSZSpec
-from dtsm_jax.models.jsz.surveys.density import Anchored
 from dtsm_jax.support.batching import in_batches, join, take
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
@@ -34,8 +34,10 @@ _FIRST_THINNING = 3
 _MOST_STEPS = 40
 _MOST_UNMOVED = 0.15
 _LEAST_VARIANCE = 1e-8
+_CLEARLY_HIGHER = 3.0
 
-_loadings = jax.jit(jax.vmap(Observer.loadings, in_axes=(None, 0)))
+_pricings = jax.jit(jax.vmap(Observer.pricing, in_axes=(None, 0)))
+_read = jax.jit(jax.vmap(Observer.read, in_axes=(None, 0, None)))
 _densities = jax.jit(jax.vmap(Observer.log_density_given, in_axes=(None, 0, 0, 0, None)))
 _stationary = jax.jit(jax.vmap(is_stationary))
 _proposal_density = jax.jit(lambda fitted, points: proposal.log_density(fitted, *points))
@@ -45,33 +47,27 @@ class Learner:
     """Carries particles through a model's dates. Its W and prior variances must not depend on those."""
 
     def __init__(self, spec: JSZSpec, has_wide_spike: bool) -> None:
-        self._spec, self._prior, self._yields = spec, spec.prior(has_wide_spike), spec.yields
-        self._has_wide_spike = has_wide_spike
+        self._spec, self._prior, self._has_wide_spike = spec, spec.prior(has_wide_spike), has_wide_spike
 
-    def factors(self, cloud: Cloud, row: int) -> np.ndarray:
-        """Return one date's factors, which all particles share."""
-        return self._spec.factors[row : row + 1]
+    @in_float64
+    def today(self, cloud: Cloud, row: int) -> Paths:
+        """Return one date's states, which all particles share unless there is a bound."""
+        bounds = np.asarray(self._spec.observed.bound)[[row]] if self._spec.bound else None
+        # A particle that cannot price the date has no weight.
+        states = np.nan_to_num(self._states(cloud, np.array([row])))
+        return Paths(states, self._spec.panel.dates[[row]], slice(None), bounds)
 
     def scalars(self, params: Params) -> Params:
         """Return each scalar parameter by particle, under the names that `Fit.parameters` uses."""
-        factors = self._spec.factor_names
-        pairs = [
-            (row, column, f"{first}, {second}")
-            for row, first in enumerate(factors)
-            for column, second in enumerate(factors)
-        ]
-        return {
-            "k_inf": params["k_inf"],
-            **{f"phi_q[{row + 1}]": params["phi_q"][:, row] for row in range(len(factors))},
-            **{
-                f"sigma[{name}]": params["sigma"][:, row, column]
-                for row, column, name in pairs
-                if column <= row
-            },
-            "sigma_e": params["sigma_e"],
-            **{f"lambda0[{name}]": params["lambda0"][:, row] for row, name in enumerate(factors)},
-            **{f"lambda1[{name}]": params["lambda1"][:, row, column] for row, column, name in pairs},
-        }
+        (dims, coords), found = self._spec.labels(), {}
+        for name, axes in dims.items():
+            for index in np.ndindex(params[name].shape[1:]):
+                if name != "gamma" and not (name.endswith("sigma") and index[0] < index[1]):
+                    entry = ", ".join(
+                        str(list(coords[axis][1])[place]) for axis, place in zip(axes, index, strict=True)
+                    )
+                    found[f"{name}[{entry}]" if entry else name] = params[name][:, *index]
+        return found
 
     @in_float64
     def start(self, count: int, seed: int, progress: bool) -> tuple[ibis.Particles, Evidence]:
@@ -80,7 +76,7 @@ class Learner:
         run = auto.sample(self._spec, settings, self._has_wide_spike)
         pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in run.draws.items()}
         drawn = ibis.equally_weighted(self.cloud(take(pooled, _FIRST_THINNING * np.arange(count))))
-        particles = self.rejuvenate(drawn, len(self._yields) - 1, np.random.default_rng([seed, 0]))
+        particles = self.rejuvenate(drawn, len(self._spec.panel) - 1, np.random.default_rng([seed, 0]))
         return particles, Evidence(run.facts["log_evidence"], run.facts["log_evidence_se"])
 
     @in_float64
@@ -120,27 +116,47 @@ class Learner:
         """Return parameters with their dynamics and yield loadings."""
         model = self._spec.affine_models(params)
         return Cloud(
-            params, model, in_batches(functools.partial(_loadings, self._spec.observer), model, BATCH)
+            params, model, in_batches(functools.partial(_pricings, self._spec.observer), model, BATCH)
         )
+
+    @in_float64
+    def doubts(self, particles: ibis.Particles) -> list[str]:
+        """Return a warning if a bound has given the posterior a peak that the particles have not found."""
+        spec, climb = self._spec, functools.partial(auto.climbed, self._prior)
+        if not spec.bound:
+            return []
+        own = climb(spec.history, take(particles.values.params, particles.log_weights.argmax()))
+        best = spec.history.summits(own.params, climb, spec.panel)[0]
+        words = (
+            f"By {spec.panel.dates[-1]:%Y-%m} the posterior has a higher peak, which the particles have not "
+            "found, "
+            "so a batch fit would differ. Start a new state, or rule such peaks out with max_formula_error."
+        )
+        return [words] if best.height > own.height + _CLEARLY_HIGHER else []
 
     def _log_likelihood(self, row: int, cloud: Cloud) -> np.ndarray:
-        rows, two_dates = (
-            (cloud.model, cloud.yields, cloud.params["sigma_e"]),
-            self._yields[row - 1 : row + 1],
-        )
-        densities = in_batches(lambda batch: _densities(self._spec.observer, *batch, two_dates), rows, BATCH)[
-            :, 1
-        ]
+        observer, two_dates = self._spec.observer, take(self._spec.observed, slice(row - 1, row + 1))
+        rows = cloud.model, cloud.pricing, cloud.params["sigma_e"]
+        densities = in_batches(lambda batch: _densities(observer, *batch, two_dates), rows, BATCH)[:, 1]
         if (surveys := self._spec.surveys) and len(arriving := np.flatnonzero(surveys.arrivals == row)):
-            return densities + surveys.log_densities(cloud.model, self._spec.factors, arriving).sum(axis=1)
+            states = np.nan_to_num(self._states(cloud, surveys.origins[arriving]))
+            return densities + surveys.log_densities(cloud.model, states, arriving).sum(axis=1)
         return densities
 
-    def _posterior(self, row: int, entered: float) -> Posterior:
-        own = self._spec.moments
-        moments = likelihood.compute_moments(
-            self._yields[: row + 1], own.weights, own.periods, cast(int, own.periods_per_year), entered
-        )
-        return build_posterior(moments, self._prior)
+    def _states(self, cloud: Cloud, rows: np.ndarray) -> np.ndarray:
+        observer, data = self._spec.observer, self._spec.observed
+        if not observer.is_bounded:
+            return np.c_[data.yields[rows] @ observer.weights.T, data.macro[rows]][None]
+
+        def on(row: int) -> np.ndarray:
+            return in_batches(
+                lambda batch: _read(observer, batch, take(data, slice(row, row + 1))).factors,
+                cloud.pricing,
+                BATCH,
+            )
+
+        by_row = {row: on(row) for row in set(rows.tolist())}
+        return np.concatenate([by_row[row] for row in rows], axis=1)
 
     def _move(
         self,
@@ -154,14 +170,9 @@ class Learner:
 
         The trial is for measuring the evidence of the posterior that the steps target.
         """
-        posterior, params, shares = (
-            self._posterior(row, entered),
-            particles.values.params,
-            np.exp(particles.log_weights),
-        )
-        rows = self._spec.surveys
-        surveys = rows.term(self._spec.factors[: row + 1], entered) if rows else None
-        target = auto.target_from(posterior, surveys, take(params, shares.argmax()))
+        params, shares, whole = particles.values.params, np.exp(particles.log_weights), self._spec.history
+        history = whole._replace(data=take(whole.data, slice(row + 1)), last_share=entered)
+        target, posterior = auto.target_from(history, self._prior, take(params, shares.argmax()))
         weigher, included = Weigher(target, int(rng.integers(2**62))), params["gamma"] == 1
         position, log_density, draw = _locate(weigher.target, posterior, particles.values, included, rng)
         tree = warmup.tree_at(weigher, shares @ position)
@@ -210,21 +221,18 @@ def _locate(
     target: Target, posterior: Posterior, cloud: Cloud, included: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, Collapsed]:
     """Return the particles in the sampler's coordinates, their log density, and them as its draws."""
-    params, moments = cloud.params, posterior.moments
-    position = np.column_stack(
-        [
-            coordinates.from_roots(params["phi_q"], 0.0),
-            from_sigma(params["sigma"], moments.sigma),
-            np.zeros(len(included)),
-        ]
-    )
-    at_mode = target.evaluate(position, included)[1]
-    position[:, -1] = (params["k_inf"] - at_mode.k_inf) / at_mode.k_sd
+    params = cloud.params
     prices = risk_prices.join_draws(params["lambda0"], params["lambda1"])
-    if isinstance(target.data, Anchored):
-        noise = np.c_[prices, rng.standard_normal((len(prices), target.noise_size - prices.shape[1]))]
+    if isinstance(target.data, Parts):
+        position, macro = located(posterior, params, 0.0), Equations.among(params)
+        known = np.c_[prices, macro.coefficients.reshape(len(prices), -1)] if macro else prices
+        noise = np.c_[known, rng.standard_normal((len(prices), target.noise_size - known.shape[1]))]
         given = target._replace(data=target.data._replace(is_given=np.True_))
         return position, *given.weigh(position, included, noise)
+
+    position = auto.centred(posterior, params, 0.0)
+    at_mode = target.evaluate(position, included)[1]
+    position[:, -1] = (params["k_inf"] - at_mode.k_inf) / at_mode.k_sd
 
     # The sampler weighs a draw by the stationary share of λ and its mirror image about the conditional mean.
     smooth, draw = target.evaluate(position, included)

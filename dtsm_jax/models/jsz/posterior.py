@@ -12,7 +12,9 @@ from dtsm_jax.core.priors import ShockPrior
 from dtsm_jax.core.shocks import to_sigma
 from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.models.jsz import coordinates
-from dtsm_jax.models.jsz.likelihood import Moments, Section, profile, section
+from dtsm_jax.models.jsz.bound.validity import Limit
+from dtsm_jax.models.jsz.likelihood import Moments, Section, best_p_likelihood, profile, section
+from dtsm_jax.models.jsz.macro.equations import Equations
 from dtsm_jax.support.arrays import Numeric, Scalar
 
 
@@ -24,6 +26,8 @@ class Prior(NamedTuple):
     spike_variance: Float[Numeric, " element"]
     """The variance of an excluded risk price: zero for a point mass."""
     shocks: ShockPrior
+    limit: Limit | None = None
+    """Under a bound, a further term that needs the forward rates."""
 
     def variances(self, included: Bool[Array, " element"]) -> Float[Array, " element"]:
         """Return the prior variance of each risk price in one model."""
@@ -61,6 +65,7 @@ class Collapsed(NamedTuple):
     """The scale of σ_e²'s inverse-gamma conditional."""
     k_sd: Float[Array, ""]
     """The change in k_inf for each unit of its coordinate."""
+    macro: Equations | None = None
 
 
 class Point(NamedTuple):
@@ -85,6 +90,15 @@ class Point(NamedTuple):
         """What the cross-section of yields alone tells of k_inf."""
         error_scale = self.posterior.prior.shocks.error_scale + self.section.least_squares / 2
         return self.section.k_curvature * self.posterior.error_shape / error_scale
+
+    def given(self, root: Float[Array, "column column"], sum_of_squares: Array) -> "Point":
+        """Return the point with another path of the factors, which holds for one value of k_inf."""
+        moments = self.posterior.moments.with_root(root)
+        peak = best_p_likelihood(self.sigma, moments)
+        at = self.section._replace(
+            least_squares=sum_of_squares, k_curvature=jnp.zeros(()), best_log_likelihood=peak
+        )
+        return self._replace(posterior=self.posterior._replace(moments=moments), section=at)
 
     def completed(
         self, k_inf: Array, k_sd: Array, p_likelihood: Array, prices: Array, included: Array

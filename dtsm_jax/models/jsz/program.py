@@ -1,25 +1,29 @@
 """The JSZ posterior as a NumPyro program."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
+from numpyro.distributions import constraints
 
 from dtsm_jax.affine.bonds import AffineModel
 from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.core import distributions, risk_prices
 from dtsm_jax.core.distributions import Custom, Guesses, OrderedUniform, StartNear
 from dtsm_jax.core.priors import Bernoulli, BetaBinomial
-from dtsm_jax.models.jsz.observations import Observer
-from dtsm_jax.models.jsz.spec import JSZSpec, simulate
-from dtsm_jax.models.jsz.surveys.term import Spans
+from dtsm_jax.models.jsz import densities, observations
+from dtsm_jax.models.jsz.likelihood import Moments
+from dtsm_jax.models.jsz.macro import equations
+from dtsm_jax.models.jsz.spec import JSZSpec
+from dtsm_jax.support.batching import take
 
 # NumPyro runs a program several times outside `jit`, where each operation would be compiled on its own.
-_log_density, _is_stationary = jax.jit(Observer.log_density), jax.jit(is_stationary)
-_coefficients = jax.jit(Spans.coefficients)
+_is_stationary = jax.jit(is_stationary)
 
 
 def prior(spec: JSZSpec, model_prior: Bernoulli | BetaBinomial | None) -> dict[str, Array]:
@@ -33,32 +37,62 @@ def prior(spec: JSZSpec, model_prior: Bernoulli | BetaBinomial | None) -> dict[s
             "sigma_e": numpyro.sample("sigma_e", distributions.sigma_e_prior(spec.choices.sigma_e_prior)),
         }
         prices = distributions.spike_and_slab(model_prior, spec.models, np.sqrt(spec.prior_variances))
-    return params | dict(zip(spec.price_names, risk_prices.split(prices), strict=True))
+        params |= _macro_prior(spec) if spec.macro else {}
+    return params | dict(zip(spec.price_names, risk_prices.split(prices, size), strict=True))
+
+
+def _macro_prior(spec: JSZSpec) -> dict[str, Array]:
+    """The coefficients' prior is flat, and that of their shocks' covariance Jeffreys'."""
+    count, remedy = spec.moments.n_macro, "Pass posterior draws of macro_coefficients and macro_sigma."
+    shape, matrices = (count, len(spec.moments.root) - count), constraints.independent(constraints.real, 2)
+    flat = distributions.improper(shape, matrices, lambda _: jnp.zeros(()), remedy)
+    jeffreys = distributions.improper(
+        (count, count),
+        constraints.lower_cholesky,
+        lambda sigma: equations.Equations(sigma, sigma).log_prior(),
+        remedy,
+    )
+    drawn = equations.Equations(
+        numpyro.sample("macro_coefficients", flat), numpyro.sample("macro_sigma", jeffreys)
+    )
+    return cast(dict[str, Array], drawn.named())
 
 
 def observe(spec: JSZSpec, draw: AffineModel, params: Mapping[str, Array]) -> None:
-    """Observe the yields, and any surveys. Inside `Predictive`, simulate them."""
-    observer, yields, sigma_e = spec.observer, spec.yields, params["sigma_e"]
+    """Observe the yields and any macro series as one table, then any surveys. `Predictive` simulates."""
+    observer, data, sigma_e = spec.observer, spec.observed, params["sigma_e"]
     distributions.cut_prior("is_stationary", _is_stationary(draw.p.transition))
-    history = Custom(
-        yields.shape,
-        sample=lambda key: simulate(observer, key, draw, sigma_e, spec.weights @ yields[0], len(yields)),
-        log_prob=lambda value: _log_density(observer, draw, sigma_e, value).sum(),
-    )
-    is_predicting = distributions.is_predicting()
-    factors = numpyro.sample("yields", history, obs=None if is_predicting else yields) @ spec.weights.T
-    if (surveys := spec.surveys) and len(surveys.frame):
-        coefficients = _coefficients(surveys.spans, draw)[surveys.groups]
-        expected = coefficients[:, 0] + (coefficients[:, 1:] * factors[surveys.origins]).sum(axis=1)
-        values, sds = (surveys.frame[name].to_numpy() for name in ("value", "sd"))
-        numpyro.sample(
-            "surveys", dist.Normal(expected, sds).to_event(1), obs=None if is_predicting else values
+    if spec.bound and np.isfinite(spec.bound.limit.most):
+        numpyro.factor("formula_error", densities.formula_error(observer, spec.bound.limit, draw)[1])
+
+    def parted(table: Array) -> observations.Observed:
+        yields, macro = jnp.split(table, [data.yields.shape[1]], axis=1)
+        return observations.Observed(yields, macro, data.bound)
+
+    def simulate(key: Array) -> Array:
+        first = observations.states(observer, draw, take(data, slice(1)))[0]
+        return jnp.concatenate(
+            observations.simulate(observer, key, draw, sigma_e, first, data.bound)[:2], axis=1
         )
+
+    table, is_predicting = np.c_[data.yields, data.macro], distributions.is_predicting()
+    history = Custom(
+        table.shape,
+        simulate,
+        lambda value: observations.log_density(observer, draw, sigma_e, parted(value)).sum(),
+    )
+    seen = parted(numpyro.sample("yields", history, obs=None if is_predicting else table))
+    if (surveys := spec.surveys) and len(surveys.frame):
+        dates, places = np.unique(surveys.origins, return_inverse=True)
+        expected = surveys.expected(draw, observations.states(observer, draw, take(seen, dates))[places])
+        values, sds = (surveys.frame[name].to_numpy() for name in ("value", "sd"))
+        normal = dist.Normal(jnp.nan_to_num(expected), sds).to_event(1)
+        numpyro.sample("surveys", normal, obs=None if is_predicting else values)
 
 
 def _guesses(spec: JSZSpec) -> Guesses:
     """Return each site's start and unit: the ML estimate moved off any boundary, with zero risk prices."""
-    best = spec.unrestricted.params
+    best = spec.bounded_start if spec.bound else spec.unrestricted.params
     gaps = np.maximum(-np.diff(best["phi_q"], prepend=1.0), [1e-4] + [1e-3] * (len(spec.weights) - 1))
     errors = np.sqrt(np.minimum(spec.variances_at_ml, spec.prior_variances))
     slab = errors if spec.choices.is_selecting else errors[spec.models.forced_in]
@@ -68,4 +102,14 @@ def _guesses(spec: JSZSpec) -> Guesses:
         "sigma": (best["sigma"], 0.01),
         "sigma_e": (best["sigma_e"], 0.03),
         "slab": (0 * slab, slab / 3),
+        **(_macro_guesses(spec.moments) if spec.macro else {}),
     }
+
+
+def _macro_guesses(moments: Moments) -> Guesses:
+    """Return least squares. The units are small, since the regressors are close to collinear."""
+    root, sigma, count = np.asarray(moments.root), np.asarray(moments.macro_sigma), moments.n_macro
+    regressors = root[:-count, :-count]
+    units = np.outer(np.diag(sigma), 1 / np.linalg.norm(regressors, axis=1))
+    best = root[-count:, :-count] @ np.linalg.inv(regressors)
+    return {"macro_coefficients": (best, units), "macro_sigma": (sigma, 0.01)}

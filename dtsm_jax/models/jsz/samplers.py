@@ -12,12 +12,14 @@ def samplers(spec: JSZSpec) -> dict[str, Sampler]:
 
     def in_blocks(method: str) -> Sampler:
         needs_g = "The spike of 'ssvs' is narrower than its slab only if g exceeds 1. Use 'auto' or 'gvs'."
-        no_surveys = f"The sampler {method!r} cannot take surveys, which are not Gaussian in λ. Use 'auto'."
+        extras = {"surveys": spec.surveys, "a lower bound": spec.bound, "macro factors": spec.macro}
+        parts = " or ".join(name for name, part in extras.items() if part)
+        cannot = f"The sampler {method!r} is for the paper's model, and cannot take {parts}. Use 'auto'."
         return Sampler(
             functools.partial(_sample_in_blocks, spec, method),
             needs="fixed" if method == "gibbs" else "selected",
             has_walks=True,
-            refusal=no_surveys if spec.surveys else needs_g * (method == "ssvs" and spec.choices.g <= 1),
+            refusal=cannot if parts else needs_g * (method == "ssvs" and spec.choices.g <= 1),
         )
 
     blocks = {method: in_blocks(method) for method in ("gibbs", "gvs", "ssvs", "rjmcmc")}

@@ -6,37 +6,38 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax.scipy.stats import norm
-from jaxtyping import Array
-from scipy.linalg import solve_discrete_lyapunov
 
 from dtsm_jax.affine.bonds import AffineModel
-from dtsm_jax.affine.dynamics import is_stationary
-from dtsm_jax.core import risk_prices, samples
+from dtsm_jax.core import risk_prices
 from dtsm_jax.core.priors import FACTOR_NAMES, InverseGamma, InverseWishart, shock_prior
-from dtsm_jax.core.spec import USUAL_G, MaximumLikelihood, Params, Paths, Spec, plain_params
+from dtsm_jax.core.spec import USUAL_G, MaximumLikelihood, Params, Paths, RealTime, Spec, plain_params
 from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.inference.indicators import ModelPrior
-from dtsm_jax.models.jsz import inputs, likelihood
+from dtsm_jax.models.jsz import densities, extended_estimate, inputs, likelihood, simulating
+from dtsm_jax.models.jsz.anchoring import History
+from dtsm_jax.models.jsz.bound.levels import Bound, near_zero
+from dtsm_jax.models.jsz.bound.paths import shadow_paths
 from dtsm_jax.models.jsz.estimate import Estimate, maximise
-from dtsm_jax.models.jsz.observations import Observer, observer_of
+from dtsm_jax.models.jsz.macro import equations
+from dtsm_jax.models.jsz.macro.series import Macro
+from dtsm_jax.models.jsz.observations import Observed, Observer, observer_of
 from dtsm_jax.models.jsz.posterior import Posterior, Prior, build_posterior
 from dtsm_jax.models.jsz.surveys import errors
-from dtsm_jax.models.jsz.surveys import estimate as survey_estimate
 from dtsm_jax.models.jsz.surveys.rows import Rows, Simulated
-from dtsm_jax.models.jsz.surveys.term import Term
+from dtsm_jax.results.record import Record
 from dtsm_jax.support.batching import in_batches, take
 from dtsm_jax.support.checks import Labels
 from dtsm_jax.support.errors import InputError
-from dtsm_jax.support.precision import in_float64, to_numpy
+from dtsm_jax.support.precision import in_float64
 from dtsm_jax.support.threads import cached_property
 
 _BATCH = 1024
 _PANEL_BATCH = 128
+_BOUNDED_BATCH = 4
+_DRAWS_FOR_ALARMS = 256
 _USUAL_SURVEY_SD = (2, 1, 0.5, 0.25)
 
 
@@ -52,43 +53,67 @@ class Choices(NamedTuple):
 
 
 class JSZSpec(Spec):
-    """Factors that are portfolios `weights` of the yields. W and the g-prior come from the yields alone."""
+    """Factors that are portfolios `weights` of the yields, or of the shadow yields under a bound.
+
+    W and the g-prior come from the Gaussian model without surveys.
+    """
 
     price_names = ("lambda0", "lambda1")
 
     def __init__(
-        self, panel: YieldPanel, weights: np.ndarray, choices: Choices, surveys: Rows | None
+        self,
+        panel: YieldPanel,
+        weights: np.ndarray,
+        choices: Choices,
+        surveys: Rows | None,
+        bound: Bound | None,
+        macro: Macro | None,
     ) -> None:
         self.panel, self.weights, self.choices, self.models = panel, weights, choices, choices.models
-        self.factor_names, self.yields = FACTOR_NAMES[: len(weights)], panel.to_frame().to_numpy()
-        self.surveys = surveys
+        self.surveys, self.bound, self.macro, self.has_bound = surveys, bound, macro, bool(bound)
+        self.macro_lag = macro.lag if macro else 0
+        self.factor_names = FACTOR_NAMES[: len(weights)] + (macro.names if macro else ())
 
     @property
-    def factors(self) -> np.ndarray:
-        """The factors W y, by date."""
-        return self.yields @ self.weights.T
+    def n_risks(self) -> int:
+        return len(self.weights)
+
+    @property
+    def macro_means(self) -> pd.Series:
+        return pd.Series(self.macro.means, self.macro.names) if self.macro else super().macro_means
 
     @cached_property
-    def survey_term(self) -> Term | None:
-        """All that the likelihood needs to know of the surveys."""
-        return self.surveys.term(self.factors) if self.surveys else None
+    def observed(self) -> Observed:
+        """The data by date."""
+        return self._observed(self.panel.to_frame(), self.panel.frequency)
 
     @cached_property
     def moments(self) -> likelihood.Moments:
-        """All that the likelihood needs to know of the yields."""
-        step = int(self.months_per_period)
+        """All that a Gaussian likelihood needs to know of the yields and the macro series."""
+        step, (yields, macro, _) = int(self.months_per_period), map(np.asarray, self.observed)
         periods = np.array(self.panel.maturities) // step
-        return likelihood.compute_moments(self.yields, self.weights, periods, 12 // step)
+        return likelihood.compute_moments(yields, self.weights, periods, 12 // step, macro=macro)
 
     @cached_property
     def observer(self) -> Observer:
-        """The yields' density date by date."""
-        return observer_of(self.moments)
+        """The data's density date by date."""
+        return observer_of(self.moments, self.has_bound)
+
+    @property
+    def history(self) -> History:
+        """All the data."""
+        return History(self.observer, self.observed, self.surveys)
 
     @cached_property
     def unrestricted(self) -> Estimate:
-        """The maximum-likelihood estimate with every risk price free."""
+        """The Gaussian maximum-likelihood estimate with every risk price free, and without surveys."""
         return maximise(self.moments, np.ones(len(self.models.is_open), dtype=bool))
+
+    @cached_property
+    def bounded_start(self) -> Params:
+        """The same with the bound, where a NumPyro program must start."""
+        every, alone = np.ones(len(self.models.is_open), dtype=bool), self.history._replace(surveys=None)
+        return extended_estimate.maximise(alone, self.prior(), every, self.unrestricted.params, self.panel)
 
     @property
     def variances_at_ml(self) -> np.ndarray:
@@ -106,50 +131,96 @@ class JSZSpec(Spec):
         """Return the prior's numbers. The wide spike is that of SSVS, with 1 / g² of the slab's variance."""
         spike = has_wide_spike * self.models.is_open * self.prior_variances / self.choices.g**2
         shocks = shock_prior(len(self.weights), self.choices.sigma_prior, self.choices.sigma_e_prior)
-        return Prior(self.models, self.prior_variances, spike, shocks)
+        return Prior(
+            self.models, self.prior_variances, spike, shocks, self.bound.limit if self.bound else None
+        )
 
     def posterior(self, has_wide_spike: bool = False) -> Posterior:
         """Return the data and the prior together."""
         return build_posterior(self.moments, self.prior(has_wide_spike))
 
-    def factors_of(self, panel: YieldPanel) -> pd.DataFrame:
-        """Return the factors W y by date."""
-        factors = panel.to_frame()[self.panel.maturities] @ self.weights.T
-        return factors.set_axis(pd.Index(self.factor_names, name="factor"), axis=1)
-
     def constants(self) -> dict[str, xr.DataArray]:
-        portfolios = {"factor": list(self.factor_names), "maturity": self.panel.maturities}
+        portfolios = {"factor": list(self.factor_names[: self.n_risks]), "maturity": self.panel.maturities}
         elements = {"element": np.arange(1, len(self.prior_variances) + 1)}
         return {
             "weights": xr.DataArray(self.weights, portfolios, tuple(portfolios)),
             "prior_variances": xr.DataArray(self.prior_variances, elements, tuple(elements)),
-        }
+        } | ({"macro_means": self.macro_means.rename_axis("macro").to_xarray()} if self.macro else {})
 
     def adopt(self, constants: Mapping[str, np.ndarray]) -> None:
         self.weights, self.prior_variances = constants["weights"], constants["prior_variances"]
 
-    def varied_arguments(self) -> dict[str, Sequence[float]]:
+    def varied_arguments(self) -> dict[str, Sequence[float | str]]:
         has_g = self.choices.is_selecting and self.choices.price_variances is None
-        return ({"g": USUAL_G} if has_g else {}) | self._varied_sd()
+        has_sd = self.surveys and self.surveys.given.reindex(columns=["sd"]).isna().any(axis=None)
+        return {
+            **({"g": USUAL_G} if has_g else {}),
+            **({"survey_sd": _USUAL_SURVEY_SD} if has_sd else {}),
+            **({"lower_bound": self.bound.alternatives()} if self.bound else {}),
+        }
 
     def identity(self, arguments: dict[str, object]) -> dict[str, object]:
-        others = {name: value for name, value in arguments.items() if name not in ("surveys", "survey_sd")}
-        return super().identity(others | ({"surveys": self.surveys.frame} if self.surveys else {}))
+        parts = (
+            "surveys",
+            "survey_sd",
+            "lower_bound",
+            "max_formula_error",
+            "macro",
+            "macro_lag",
+            "macro_means",
+        )
+        return super().identity(
+            {name: value for name, value in arguments.items() if name not in parts}
+            | ({"surveys": self.surveys.frame} if self.surveys else {})
+            | (
+                {"lower_bound": (self.bound.is_auto, self.bound.limit.most, self.bound.levels.tolist())}
+                if self.bound
+                else {}
+            )
+            | (
+                {"macro": self.macro.known.loc[self.panel.dates], "means": self.macro.means}
+                if self.macro
+                else {}
+            )
+        )
+
+    def in_real_time(self) -> RealTime:
+        return self.macro.in_real_time() if self.macro else super().in_real_time()
+
+    def continued(self, later: dict[str, object]) -> dict[str, object]:
+        parts = {"macro": self.macro, "lower_bound": self.bound}
+        return later | {
+            name: part.continued(later[name]) for name, part in parts.items() if part and name in later
+        }
 
     def analyses(self) -> dict[str, Callable[..., pd.DataFrame]]:
         if not (surveys := self.surveys):
             return {}
-        return {
-            "survey_errors": lambda record, prob: errors.table(
-                surveys, record.draws.model, self.factors, prob
-            )
-        }
+
+        def survey_errors(record: Record, prob: float) -> pd.DataFrame:
+            own = record.on_own_dates().dated
+            return errors.table(surveys, own.model, own.factors, prob)
+
+        return {"survey_errors": survey_errors}
+
+    def remarks(self, draws: Params) -> list[str]:
+        return self.bound.remarks() if self.bound else near_zero(self.panel, self.months_per_period)
 
     def alarms(self, draws: Params) -> list[str]:
-        if not self.surveys:
-            return []
-        some = take(draws, slice(None, None, 1 + len(draws["sigma_e"]) // _BATCH))
-        return errors.misfits(errors.table(self.surveys, self.affine_models(some), self.factors, 0.95))
+        some = take(draws, slice(None, None, 1 + len(draws["sigma_e"]) // _DRAWS_FOR_ALARMS))
+        found = self.bound.alarms(self.formula_errors(some)[0].mean()) if self.bound else []
+        if self.surveys:
+            paths = self.paths(some)
+            models = take(self.affine_models(some), paths.draws)
+            found += errors.misfits(errors.table(self.surveys, models, paths.factors, 0.95))
+        return found
+
+    @in_float64
+    def formula_errors(self, draws: Params) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gauge of a bound's pricing error by draw, and the term that it adds to the log prior."""
+        assert self.bound
+        gauged = functools.partial(densities.formula_errors, self.observer, self.bound.limit)
+        return in_batches(gauged, self.affine_models(draws), _DRAWS_FOR_ALARMS)
 
     def narrowing(self) -> str:
         if self.surveys and len(self.surveys.frame):
@@ -160,151 +231,138 @@ class JSZSpec(Spec):
         )
 
     def labels(self) -> Labels:
-        dims, coords = risk_prices.labels(
-            self.factor_names, len(self.models.is_open), self.choices.is_selecting
-        )
-        roots = np.arange(1, len(self.weights) + 1)
+        size, is_selecting = len(self.models.is_open), self.choices.is_selecting
+        dims, coords = risk_prices.labels(self.factor_names, size, is_selecting, self.n_risks)
+        if self.macro:
+            dims |= equations.DIMS
+            coords |= {dim: (dim, list(self.macro.names)) for dim in ("macro", "macro_shock")}
+        roots = np.arange(1, self.n_risks + 1)
         return {"k_inf": (), "phi_q": ("root",), **dims}, coords | {"root": ("root", roots)}
 
     def checked_params(self, params: Mapping[str, object]) -> Params:
-        return inputs.checked_params(params, len(self.weights), self.labels())
+        return inputs.checked_params(params, self.labels())
 
     @in_float64
     def affine_models(self, draws: Params) -> AffineModel:
-        needed = {name: draws[name] for name in ("k_inf", "phi_q", "sigma", "lambda0", "lambda1")}
-        return in_batches(lambda batch: _affine_models(batch, self.moments), needed, _BATCH)
+        needed = {name: draws[name] for name in self.labels()[0] if name not in ("gamma", "sigma_e")}
+        return in_batches(lambda batch: densities.affine_models(batch, self.moments), needed, _BATCH)
 
     def paths(self, draws: Params, panel: YieldPanel | None = None) -> Paths:
-        factors = self.factors_of(self.panel if panel is None else panel.select(self.panel.maturities))
-        if factors.isna().all(axis=None):
-            raise InputError("No date has all of the model's maturities. Pass a panel that has them.")
-        if n_left_out := factors.iloc[:, 0].isna().sum():
-            warnings.warn(
-                f"Left out {n_left_out} dates that lack one of the model's maturities.", stacklevel=7
+        panel = self.panel if panel is None else panel
+        frame = panel.select(self.panel.maturities).to_frame()[self.panel.maturities]
+        lacks, is_whole = "one of the model's maturities", frame.notna().all(axis=1)
+        if self.macro:
+            lacks, is_whole = (
+                f"{lacks} or macro series",
+                is_whole & np.isfinite(self.macro.on(frame.index)).all(axis=1),
             )
-        return Paths(factors.dropna().to_numpy()[None], factors.dropna().index, slice(None))
+        if not is_whole.any():
+            macro = " and macro series" * bool(self.macro)
+            raise InputError(f"No date has all of the model's maturities{macro}. Pass a panel that has them.")
+        if not is_whole.all():
+            warnings.warn(f"Left out {(~is_whole).sum()} dates that lack {lacks}.", stacklevel=7)
+        data, dates = self._observed(frame[is_whole], panel.frequency), frame.index[is_whole]
+        if self.bound:
+            return shadow_paths(self.observer, self.affine_models(draws), data, dates)
+        return Paths(np.c_[data.yields @ self.weights.T, data.macro][None], dates, slice(None))
 
     def maximum_likelihood(self) -> MaximumLikelihood:
-        free, size = self.models.forced_in | self.models.is_open, len(self.weights)
-        best = self.unrestricted if free.all() else maximise(self.moments, free)
-        if self.survey_term:
-            best = survey_estimate.maximise(self.survey_term, self.moments, free, best)
-        n_parameters = 2 + size + size * (size + 1) // 2 + int(free.sum())
-        return MaximumLikelihood(
-            plain_params(best.params), best.log_likelihood, n_parameters, len(self.panel)
+        free = self.models.forced_in | self.models.is_open
+        height, params, _ = self.unrestricted if free.all() else maximise(self.moments, free)
+        if not self.history.is_plain:
+            params = extended_estimate.maximise(self.history, self.prior(), free, params, self.panel)
+            height = self.log_likelihood(params)
+        n_shocks = sum(size * (size + 1) // 2 for size in (self.n_risks, self.moments.n_macro))
+        macro = equations.Equations.among(params)
+        n_parameters = (
+            2 + self.n_risks + n_shocks + int(free.sum()) + (macro.coefficients.size if macro else 0)
         )
+        return MaximumLikelihood(plain_params(params), height, n_parameters, len(self.panel))
 
     @in_float64
     def log_likelihood(self, params: Params) -> float:
-        value = float(_log_likelihood(params, self.moments, self.survey_term))
-        if not np.isfinite(value):
+        if self.history.is_plain:
+            value = float(densities.plain_likelihood(params, self.moments))
+        else:
+            value = float(self.pointwise(take(params, None)).sum())
+        if not np.isfinite(densities.affine_model(params, self.moments).q.intercept).all() or np.isnan(value):
             raise InputError("These parameters give no finite bond prices. Keep phi_q between 0 and 1.")
         return value
 
     @in_float64
     def log_likelihoods(self, draws: Params) -> np.ndarray:
-        return in_batches(
-            lambda batch: _log_likelihoods(batch, self.moments, self.survey_term), draws, _BATCH
-        )
+        if self.history.is_plain:
+            return in_batches(lambda batch: densities.plain_likelihoods(batch, self.moments), draws, _BATCH)
+        return self.pointwise(draws).sum(axis=1)
 
     @in_float64
     def log_priors(self, draws: Params) -> np.ndarray:
         prior = self.prior(has_wide_spike=True)
-        return in_batches(lambda batch: _log_priors(batch, prior, self.moments), draws, _BATCH)
+        own = in_batches(lambda batch: densities.log_priors(batch, prior, self.moments), draws, _BATCH)
+        return own + self.formula_errors(draws)[1] if self.bound else own
 
     @in_float64
     def pointwise(self, draws: Params) -> np.ndarray:
-        rows = self.affine_models(draws), draws["sigma_e"]
-        densities = in_batches(
-            lambda batch: _densities(self.observer, *batch, self.yields), rows, _PANEL_BATCH
+        models, observer, data = self.affine_models(draws), self.observer, self.observed
+        found = self._by_draw(
+            lambda *batch: densities.by_date(observer, *batch, data), models, draws["sigma_e"]
         )
-        if self.surveys:  # Each row counts toward the date of its factors.
-            np.add.at(densities.T, self.surveys.origins, self.surveys.log_densities(rows[0], self.factors).T)
-        return densities
+        if rows := self.surveys:  # Each row counts toward the date of its factors.
+            at_origins = take(data, rows.origins)
+            if self.bound and len(rows.origins):
+                distinct, places = np.unique(rows.origins, return_inverse=True)
+                some = take(data, distinct)
+                states = self._by_draw(lambda batch: densities.states(observer, batch, some), models)[
+                    :, places
+                ]
+            else:
+                states = np.c_[at_origins.yields @ self.weights.T, at_origins.macro][None]
+            np.add.at(found.T, rows.origins, np.nan_to_num(rows.log_densities(models, states), nan=-np.inf).T)
+        return found
 
     @in_float64
     def replicate(self, draws: Params, seed: int) -> np.ndarray:
         keys = jax.random.split(jax.random.key(seed), len(draws["sigma_e"]))
         rows = keys, self.affine_models(draws), draws["sigma_e"]
-        return in_batches(lambda batch: _replicates(self.observer, *batch, self.yields), rows, _PANEL_BATCH)
+        return self._by_draw(
+            lambda *batch: densities.replicates(self.observer, *batch, self.observed).yields, *rows
+        )
 
     def measurement_errors(self, draws: Params, rng: np.random.Generator) -> np.ndarray:
         noise = rng.standard_normal((len(draws["sigma_e"]), len(self.panel.maturities)))
         errors = draws["sigma_e"][:, None] * noise
         return errors - errors @ self.observer.projection
 
-    @in_float64
-    def simulated(
-        self, params: Params, n_dates: int, seed: int, first: np.ndarray | None = None
-    ) -> YieldPanel:
-        draw = to_numpy(_affine_model(params, self.moments))
-        first = self._initial_factors(draw, np.random.default_rng(seed)) if first is None else first
-        yields = np.asarray(
-            simulate(self.observer, jax.random.key(seed), draw, params["sigma_e"], first, n_dates)
-        )
-        if not np.isfinite(yields).all():
-            raise InputError(
-                "The simulated yields overflow, because the dynamics are explosive. Check lambda1."
-            )
-        return samples.simulated_panel(yields, self.panel, "JSZ")
+    def simulated(self, params: Params, n_dates: int, seed: int) -> YieldPanel:
+        return self.drawn(params, n_dates, seed, None).panel
 
-    def simulated_surveys(self, params: Params, panel: YieldPanel, seed: int) -> Simulated:
-        """Return the model's survey rows with values that are drawn given some simulated yields."""
-        assert self.surveys
-        draw, factors = self.affine_models(take(params, None)), self.factors_of(panel).to_numpy()
-        return Simulated(self.surveys.simulated(draw, factors, np.random.default_rng([seed, 1])))
+    def drawn(self, params: Params, n_dates: int, seed: int, first: np.ndarray | None) -> simulating.Drawn:
+        """Return all the model's kinds of data, drawn from it."""
+        return simulating.drawn(
+            self.history, self.moments, self.bound, self.panel, params, n_dates, seed, first
+        )
 
     def new_data(
         self, params: Params, n_dates: int, seed: int, first: np.ndarray | None = None
     ) -> dict[str, object]:
         """Return every argument that holds data, drawn from the model."""
-        panel = self.simulated(params, n_dates, seed, first)
+        panel, macro, bound, surveys = self.drawn(params, n_dates, seed, first)
         return {
             "panel": panel,
-            "surveys": self.simulated_surveys(params, panel, seed) if self.surveys else None,
+            "surveys": None if surveys is None else Simulated(surveys),
+            "lower_bound": pd.Series(bound, panel.dates) if self.bound else None,
+            **(
+                {"macro": self.macro.dated(macro, panel.dates), "macro_means": self.macro.means}
+                if self.macro
+                else {}
+            ),
         }
 
-    def _varied_sd(self) -> dict[str, Sequence[float]]:
-        takes_default = self.surveys and self.surveys.given.reindex(columns=["sd"]).isna().any(axis=None)
-        return {"survey_sd": _USUAL_SURVEY_SD} if takes_default else {}
+    def _observed(self, yields: pd.DataFrame, frequency: str) -> Observed:
+        macro = self.macro.on(yields.index) if self.macro else np.empty((len(yields), 0))
+        bound = self.bound.under(yields, frequency) if self.bound else np.full(len(yields), -np.inf)
+        return Observed(yields.to_numpy(), macro, bound)
 
-    def _initial_factors(self, draw: AffineModel, rng: np.random.Generator) -> np.ndarray:
-        intercept, transition = draw.p
-        if not np.isfinite(transition).all() or np.abs(np.linalg.eigvals(transition)).max() > 1 - 1e-9:
-            return self.weights @ self.yields[0]
-        covariance = solve_discrete_lyapunov(transition, draw.sigma @ draw.sigma.T)
-        mean = np.linalg.solve(np.eye(len(intercept)) - transition, intercept)
-        return rng.multivariate_normal(mean, covariance, check_valid="ignore")
-
-
-@jax.jit
-def _log_likelihood(params: dict[str, Array], moments: likelihood.Moments, surveys: Term | None) -> Array:
-    at = likelihood.section(params["phi_q"], params["sigma"], moments)
-    prices = risk_prices.join(params["lambda0"], params["lambda1"])
-    value = likelihood.log_likelihood(at, params["k_inf"], prices, params["sigma_e"] ** 2, moments)
-    return value + surveys.log_likelihood(likelihood.affine_model(params, moments)) if surveys else value
-
-
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(0, None, None))
-def _log_priors(params: dict[str, Array], prior: Prior, moments: likelihood.Moments) -> Array:
-    """Return the log prior density of each draw. An excluded price that is not zero is in SSVS's spike."""
-    included = params.get("gamma", jnp.isneginf(prior.models.log_excluded)) == 1
-    prices = risk_prices.join(params["lambda0"], params["lambda1"])
-    variance = jnp.where(included, prior.price_variance, prior.spike_variance)
-    has_density = included | ((prices != 0) & (variance > 0))
-    value = (
-        prior.log_prob(params["k_inf"], params["sigma"])
-        + prior.shocks.log_prob_of_error(params["sigma_e"])
-        + prior.models.log_prob(included)
-        + jnp.sum(norm.logpdf(prices, 0.0, jnp.sqrt(variance)), where=has_density)
-    )
-    return jnp.where(is_stationary(likelihood.affine_model(params, moments).p.transition), value, -jnp.inf)
-
-
-_log_likelihoods = jax.jit(jax.vmap(_log_likelihood, in_axes=(0, None, None)))
-_affine_model = jax.jit(likelihood.affine_model)
-_affine_models = jax.jit(jax.vmap(likelihood.affine_model, in_axes=(0, None)))
-_densities = jax.jit(jax.vmap(Observer.log_density, in_axes=(None, 0, 0, None)))
-_replicates = jax.jit(jax.vmap(Observer.replicate, in_axes=(None, 0, 0, 0, None)))
-simulate = jax.jit(Observer.simulate, static_argnums=5)
+    def _by_draw(self, function: Callable[..., jax.Array], *rows: object) -> np.ndarray:
+        size = _BOUNDED_BATCH if self.bound else _PANEL_BATCH
+        return np.asarray(in_batches(lambda batch: function(*batch), rows, size))

@@ -8,15 +8,18 @@ from dtsm_jax.analysis.bands import band
 from dtsm_jax.data.maturities import label
 from dtsm_jax.models.jsz.surveys.rows import Rows
 
-_ROWS_AT_ONCE = 100
+_VALUES_AT_ONCE = 2**21
 _MOST_MISFIT = 1.75
 """A group's root mean square error may be this many times its stated one, beyond what chance explains."""
 
 
-def table(rows: Rows, models: AffineModel, factors: np.ndarray, prob: float) -> pd.DataFrame:
+def table(rows: Rows, models: AffineModel, states: np.ndarray, prob: float) -> pd.DataFrame:
     """Return the rows with the posterior mean and band of the model's value, and the error."""
-    pieces = np.array_split(np.arange(len(rows.frame)), 1 + len(rows.frame) // _ROWS_AT_ONCE)
-    mean, lower, upper = np.concatenate([band(rows.values(models, factors, some), prob) for some in pieces]).T
+    pieces = np.array_split(
+        np.arange(len(rows.frame)), 1 + len(rows.frame) * len(models.sigma) // _VALUES_AT_ONCE
+    )
+    bands = [band(rows.values(models, states[:, rows.origins[some]], some), prob) for some in pieces]
+    mean, lower, upper = np.concatenate(bands).T
     return rows.frame.assign(model=mean, lower=lower, upper=upper, error=rows.frame["value"] - mean)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from scipy import stats
 
 from dtsm_jax.affine.bonds import AffineModel
@@ -14,15 +15,21 @@ from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.data.maturities import label
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, Doubt, YieldPanel, period_ends
 from dtsm_jax.data.surveys import read_surveys
+from dtsm_jax.models.jsz.surveys import bounded
+from dtsm_jax.models.jsz.surveys.bounded import BoundedTerm
 from dtsm_jax.models.jsz.surveys.term import Spans, Term
 from dtsm_jax.support.batching import in_batches
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 
 _BATCH = 1024
+_BOUNDED_BATCH = 32
 _NOTE = "Surveys: "
 
 _coefficients = jax.jit(jax.vmap(Spans.coefficients, in_axes=(None, 0)))
+_one_draws_coefficients = jax.jit(Spans.coefficients)
+_bounded = jax.jit(jax.vmap(bounded.expected, in_axes=(None, None, 0, 0, None)), static_argnums=1)
+_one_draws_bounded = jax.jit(bounded.expected, static_argnums=1)
 
 
 class Simulated(NamedTuple):
@@ -78,7 +85,7 @@ class Rows:
             self._require_percent(panel)
 
     def noted(self, panel: YieldPanel) -> YieldPanel:
-        """Return the panel with notes on the rows, in place of any that an earlier model left there."""
+        """Return the panel with notes on the rows."""
         dates, (n_outside, n_late) = self.frame["date"], self._counts
         if dates.empty:
             words = f"no row is dated in the sample and available by its end, {panel.dates[-1]:%Y-%m-%d}"
@@ -88,14 +95,16 @@ class Rows:
             notes = [f"{_NOTE}used {_count(len(dates))} from {dates.min():%Y-%m} to {dates.max():%Y-%m}."]
         notes += [f"{_NOTE}left out {_count(n_outside)} outside the sample."] * bool(n_outside)
         notes += [f"{_NOTE}left out {_count(n_late)} not yet available at its end."] * bool(n_late)
-        return without_notes(panel).noting(*notes)
+        return panel.noting(*notes)
 
-    def term(self, factors: np.ndarray, last_share: float = 1.0) -> Term:
+    def term(self, factors: np.ndarray, last_share: float = 1.0) -> Term | BoundedTerm:
         """Return the rows that arrive by the last of these dates, its own to the power `last_share`."""
         last, size = len(factors) - 1, factors.shape[1] + 1
-        shares = np.select([self.arrivals < last, self.arrivals == last], [1.0, last_share])
-        table = np.column_stack([_regressors(factors, np.minimum(self.origins, last)), self.frame["value"]])
-        table *= (np.sqrt(shares) / self.frame["sd"].to_numpy())[:, None]
+        weights, constant = self._weights(last, last_share)
+        table = np.column_stack(
+            [np.ones(len(weights)), factors[np.minimum(self.origins, last)], self.frame["value"]]
+        )
+        table *= weights[:, None]
         padding = np.zeros((size + 1, size + 1))
         reduced = np.array(
             [
@@ -103,34 +112,45 @@ class Rows:
                 for group in range(len(self.spans.shares))
             ]
         )
-        constant = shares @ (LOG_TWO_PI + 2 * np.log(self.frame["sd"].to_numpy()))
-        peak = -(constant + np.sum(reduced[:, size, size] ** 2)) / 2
+        peak = constant - np.sum(reduced[:, size, size] ** 2) / 2
         return Term(self.spans, reduced[:, :size, :size], reduced[:, :size, size], peak)
 
     @in_float64
     def values(
-        self, models: AffineModel, factors: np.ndarray, rows: np.ndarray | slice = slice(None)
+        self, models: AffineModel, states: np.ndarray, rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """Return the model's value for some rows, by draw."""
+        """Return the model's value for some rows by draw, given the states on their dates."""
         coefficients = in_batches(lambda batch: _coefficients(self.spans, batch), models, _BATCH)
-        regressors, groups = _regressors(factors, self.origins[rows]), self.groups[rows]
-        values = np.empty((len(coefficients), len(groups)))
+        groups, values = self.groups[rows], np.empty((len(coefficients), states.shape[1]))
         for group in np.unique(groups):
-            values[:, groups == group] = coefficients[:, group] @ regressors[groups == group].T
+            own = coefficients[:, group]
+            values[:, groups == group] = own[:, :1] + own[:, 1:] @ states[0, groups == group].T
         return values
 
+    def expected(self, model: AffineModel, states: Array) -> Array:
+        """Return the same for one draw and all rows, in a form that can be differentiated."""
+        coefficients = _one_draws_coefficients(self.spans, model)[self.groups]
+        return coefficients[:, 0] + (coefficients[:, 1:] * states).sum(axis=1)
+
     def log_densities(
-        self, models: AffineModel, factors: np.ndarray, rows: np.ndarray | slice = slice(None)
+        self, models: AffineModel, states: np.ndarray, rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
         """Return the log density of some rows, by draw."""
         observed, sds = (self.frame[name].to_numpy()[rows] for name in ("value", "sd"))
-        return stats.norm.logpdf(observed, self.values(models, factors, rows), sds)
+        return stats.norm.logpdf(observed, self.values(models, states, rows), sds)
 
-    def simulated(self, model: AffineModel, factors: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-        """Return the rows that fall on these dates, with values drawn from one draw."""
-        rows = np.flatnonzero(self.origins < len(factors))
+    def simulated(self, model: AffineModel, states: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        """Return the rows that fall on the dates of some states, with values drawn from one draw."""
+        rows = np.flatnonzero(self.origins < len(states))
         frame = self.frame.iloc[rows].reset_index(drop=True)
-        return frame.assign(value=rng.normal(self.values(model, factors, rows)[0], frame["sd"]))
+        means = self.values(model, states[None, self.origins[rows]], rows)[0]
+        return frame.assign(value=rng.normal(means, frame["sd"]))
+
+    def _weights(self, last: int, last_share: float) -> tuple[np.ndarray, float]:
+        """Return what standardises each row's error up to a date, and the log density of no errors."""
+        shares = np.select([self.arrivals < last, self.arrivals == last], [1.0, last_share])
+        sds = self.frame["sd"].to_numpy()
+        return np.sqrt(shares) / sds, -shares @ (LOG_TWO_PI + 2 * np.log(sds)) / 2
 
     def _require_percent(self, panel: YieldPanel) -> None:
         """Refuse values that are about a hundredth of the yields that span them, or a hundred times."""
@@ -149,11 +169,39 @@ class Rows:
                 )
 
 
-def without_notes(panel: YieldPanel) -> YieldPanel:
-    """Return the panel without the notes that an earlier model's surveys left on it."""
-    bare = panel.noting()
-    bare.notes = tuple(note for note in panel.notes if not note.startswith(_NOTE))
-    return bare
+class BoundedRows(Rows):
+    """The rows of a model with a lower bound, which is given for each of its dates."""
+
+    def __init__(self, source: object, panel: YieldPanel, sd: float, bound: np.ndarray) -> None:
+        super().__init__(source, panel, sd)
+        self._bound = bound[self.origins]
+
+    def term(self, factors: np.ndarray, last_share: float = 1.0) -> BoundedTerm:
+        (order, sizes), (weights, peak) = (
+            self._sorted(slice(None)),
+            self._weights(len(factors) - 1, last_share),
+        )
+        origins, values = np.minimum(self.origins, len(factors) - 1), self.frame["value"].to_numpy()
+        return BoundedTerm(origins[order], values[order], weights[order], peak, self.spans, sizes)
+
+    @in_float64
+    def values(
+        self, models: AffineModel, states: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        order, sizes = self._sorted(rows)
+        draws, bound = (models, states[:, order]), self._bound[rows][order]
+        values = in_batches(lambda batch: _bounded(self.spans, sizes, *batch, bound), draws, _BOUNDED_BATCH)
+        return np.asarray(values)[:, np.argsort(order)]
+
+    def expected(self, model: AffineModel, states: Array) -> Array:
+        order, sizes = self._sorted(slice(None))
+        return _one_draws_bounded(self.spans, sizes, model, states[order], self._bound[order])[
+            np.argsort(order)
+        ]
+
+    def _sorted(self, rows: np.ndarray | slice) -> tuple[np.ndarray, tuple[int, ...]]:
+        sizes = np.bincount(self.groups[rows], minlength=len(self.spans.shares))
+        return np.argsort(self.groups[rows], kind="stable"), tuple(sizes.tolist())
 
 
 def _spans(groups: list[list[int]], step: int) -> Spans:
@@ -169,10 +217,6 @@ def _spans(groups: list[list[int]], step: int) -> Spans:
     return Spans(
         maturities, firsts, counts, tuple(map(tuple, np.transpose(list(spans.values())).tolist())), 12 // step
     )
-
-
-def _regressors(factors: np.ndarray, origins: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(origins)), factors[origins]])
 
 
 def _count(number: int) -> str:

@@ -6,6 +6,7 @@ with the yields, a draw costs the same for any number of rows.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ from jaxtyping import Array, Float
 
 from dtsm_jax.affine.bonds import AffineModel, ShortRate, yield_loadings
 from dtsm_jax.affine.dynamics import VAR
-from dtsm_jax.core import risk_prices
+from dtsm_jax.kernels.regression import Regression
+from dtsm_jax.models.jsz.macro.equations import widened
 from dtsm_jax.support.arrays import Numeric
 
 
@@ -35,38 +37,49 @@ class Spans:
         yields = yield_loadings(short_rate, q, sigma, self.maturities, self.periods_per_year)
         return jnp.column_stack(yields)
 
-    def expected(
-        self, loadings: Array, dynamics: Float[Array, " element"]
-    ) -> Float[Array, "group regressor"]:
-        """Return each group's coefficients on (1, X), given μ and Φ column by column.
+    def expected(self, loadings: Array, dynamics: VAR) -> Float[Array, "group regressor"]:
+        """Return each group's coefficients on (1, X), given the P dynamics.
 
         With F the matrix that takes (1, X) one period on, that is (A, B) F^first (I + F + ...) / count. Both
         powers come from repeated squaring, along the binary digits of the horizons.
         """
-        count, size = loadings.shape
-        step = jnp.concatenate([np.eye(1, size), dynamics.reshape(size, size - 1).T])
+        count, size = len(loadings), 1 + len(dynamics.intercept)
+        step, loadings = (
+            jnp.concatenate([np.eye(1, size), jnp.column_stack(dynamics)]),
+            widened(loadings, size),
+        )
 
         def add_block(
             state: tuple[Array, Array, Array], has_digit: Numeric
         ) -> tuple[tuple[Array, Array, Array], None]:
             power, block, total = state
-            later = _times(jnp.concatenate(state), power)
+            later = times(jnp.concatenate(state), power)
             total = jnp.where(has_digit, block + later[size + count :], total)
             return (later[:size], block + later[size : size + count], total), None
 
         def delay(state: tuple[Array, Array], has_digit: Numeric) -> tuple[tuple[Array, Array], None]:
-            later = _times(jnp.concatenate(state), state[0])
+            later = times(jnp.concatenate(state), state[0])
             return (later[:size], jnp.where(has_digit, later[size:], state[1])), None
 
-        total = jax.lax.scan(add_block, (step, loadings, 0 * loadings), _digits(self.counts))[0][2]
-        total = jax.lax.scan(delay, (step, total), _digits(self.firsts))[0][1]
-        return _times(np.array(self.shares) / self.counts, total)
+        total = jax.lax.scan(add_block, (step, loadings, 0 * loadings), digits(self.counts))[0][2]
+        total = jax.lax.scan(delay, (step, total), digits(self.firsts))[0][1]
+        return times(np.array(self.shares) / self.counts, total)
 
     def coefficients(self, model: AffineModel) -> Float[Array, "group regressor"]:
         """Return the same for one draw."""
-        return self.expected(
-            self.loadings(model.short_rate, model.q, model.sigma), risk_prices.join(*model.p)
-        )
+        return self.expected(self.loadings(model.short_rate, model.q, model.sigma), model.p)
+
+
+class Errors(NamedTuple):
+    """The surveys' log-likelihood, as `peak` less half the squared `residuals`, plus a `correction`."""
+
+    residuals: Callable[[AffineModel], Array]
+    correction: Callable[[AffineModel], Array]
+    peak: float
+
+    def log_likelihood(self, model: AffineModel) -> Float[Array, ""]:
+        """Return the log density of all rows."""
+        return self.peak - jnp.sum(self.residuals(model) ** 2) / 2 + self.correction(model)
 
 
 class Term(NamedTuple):
@@ -78,47 +91,58 @@ class Term(NamedTuple):
     peak: float
     """The log-likelihood if every group had its least-squares coefficients."""
 
-    def residuals(self, loadings: Array, dynamics: Array) -> Float[Array, " residual"]:
-        """Return errors whose half sum of squares is the log-likelihood's distance from `peak`."""
-        coefficients = self.spans.expected(loadings, dynamics)
-        return (jnp.sum(self.roots * coefficients[:, None], axis=-1) - self.targets).ravel()
+    def errors(self, short_rate: ShortRate, q: VAR, sigma: Array, path: object = None) -> Errors:
+        """Return the errors as functions of the P dynamics."""
+        loadings = self.spans.loadings(short_rate, q, sigma)
 
-    def linearised(self, loadings: Array, dynamics: Array) -> "Tangent":
-        """Return the residuals to first order in μ and Φ."""
+        def residuals(model: AffineModel) -> Array:
+            coefficients = self.spans.expected(loadings, model.p)
+            return (jnp.sum(self.roots * coefficients[:, None], axis=-1) - self.targets).ravel()
 
-        def along(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda each: self.residuals(loadings, each), (dynamics,), (direction,))
-
-        value, slope = jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(dynamics)))
-        return Tangent(value - slope @ dynamics, slope)
-
-    def log_likelihood(self, model: AffineModel) -> Float[Array, ""]:
-        """Return the log density of all rows."""
-        loadings = self.spans.loadings(model.short_rate, model.q, model.sigma)
-        return self.peak - jnp.sum(self.residuals(loadings, risk_prices.join(*model.p)) ** 2) / 2
+        return Errors(residuals, lambda model: jnp.zeros(()), self.peak)
 
 
 class Tangent(NamedTuple):
     """Residuals that are linear in some coefficients."""
 
     intercept: Float[Array, " residual"]
-    slope: Float[Array, "residual element"]
+    slope: Float[Array, "residual coefficient"]
 
     def at(self, coefficients: Array) -> Float[Array, " residual"]:
         """Return the residuals."""
         return self.intercept + self.slope @ coefficients
 
-    def of_prices(self, q_dynamics: Array, flattening: float) -> "Tangent":
-        """Turn a tangent in μ and Φ into one in λ, and scale it down so that it claims to know less."""
-        return Tangent(flattening * self.at(q_dynamics), flattening * self.slope)
+    def shifted(self, offset: Array) -> "Tangent":
+        """Return the tangent in coefficients that are less by an offset."""
+        return Tangent(self.at(offset), self.slope)
+
+    def flattened(self, share: float) -> "Tangent":
+        """Return the tangent scaled down, so that it claims to know less."""
+        return Tangent(share * self.intercept, share * self.slope)
+
+    def added_to(self, regression: Regression) -> Regression:
+        """Return a regression with these residuals as further observations."""
+        precision, score = regression
+        return Regression(precision + self.slope.T @ self.slope, score - self.intercept @ self.slope)
 
 
-def _times(left: Array | np.ndarray, right: Array) -> Array:
+def linearised(residuals: Callable[[Array], Array], point: Array) -> Tangent:
+    """Return some residuals to first order around a point."""
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(residuals, (point,), (direction,))
+
+    value, slope = jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(point)))
+    return Tangent(value - slope @ point, slope)
+
+
+def times(left: Numeric, right: Numeric) -> Array:
     """Multiply with derivatives that are spelled out too, since a batch needs them for every draw."""
-    return sum((left[:, k, None] * right[k] for k in range(1, len(right))), left[:, 0, None] * right[0])
+    terms = [left[:, k, None] * right[k] for k in range(len(right))]
+    return jnp.asarray(sum(terms[1:], terms[0]))
 
 
-def _digits(numbers: tuple[int, ...]) -> np.ndarray:
+def digits(numbers: tuple[int, ...]) -> np.ndarray:
     """Return the binary digits, by place from the lowest and then by number."""
     places = np.arange(max(max(numbers).bit_length(), 1))
     return (np.array(numbers) >> places[:, None] & 1 == 1)[..., None]

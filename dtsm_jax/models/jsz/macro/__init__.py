@@ -1,0 +1,1 @@
+"""Unspanned macro factors, which add states to the P dynamics."""
