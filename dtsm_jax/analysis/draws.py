@@ -21,6 +21,7 @@ class Draws:
         model: NumPy arrays whose first axis is the draw.
         factors: By draw, date and factor. Observed factors have a single path, which all draws share.
         months_per_period: The period in which maturities are counted. For time that passes, see `steps`.
+        bounds: The lower bound on each date, if there is one. `model` is then that of the shadow curve.
     """
 
     model: AffineModel
@@ -29,6 +30,7 @@ class Draws:
     factor_names: tuple[str, ...]
     months_per_period: float
     has_convexity: bool = True
+    bounds: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.model.sigma)
@@ -62,9 +64,19 @@ class Draws:
             return self.periods(months)
         return np.floor(np.asarray(months) * TRADING_DAYS_PER_MONTH + 0.5).astype(int)
 
+    def on(self, rows: slice | np.ndarray) -> "Draws":
+        """Return the draws with only some dates' factors."""
+        bounds = None if self.bounds is None else self.bounds[rows]
+        return dataclasses.replace(self, factors=self.factors[:, rows], dates=self.dates[rows], bounds=bounds)
+
     def on_last_date(self) -> "Draws":
         """Return the draws with only the last date's factors."""
-        return dataclasses.replace(self, factors=self.factors[:, -1:], dates=self.dates[-1:])
+        return self.on(slice(-1, None))
+
+    def moved(self, factors: np.ndarray) -> "Draws":
+        """Return the draws with other factors on each date, or with any number of them on a single date."""
+        bounds = None if self.bounds is None else np.broadcast_to(self.bounds, factors.shape[1])
+        return dataclasses.replace(self, factors=factors, bounds=bounds)
 
     def subset(self, index: slice | np.ndarray) -> "Draws":
         """Return some of the draws."""

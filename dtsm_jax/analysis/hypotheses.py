@@ -19,23 +19,23 @@ def prior_sizes(prior: ModelPrior, without: Sequence[int] = ()) -> np.ndarray:
 
 
 def hypotheses(
-    included: np.ndarray, prior: ModelPrior, factors: Sequence[str], at_most: Sequence[int]
+    included: np.ndarray, prior: ModelPrior, factors: Sequence[str], n_risks: int, at_most: Sequence[int]
 ) -> pd.DataFrame:
     """Return each hypothesis's probabilities, given indicators by chain, draw and element."""
-    size = len(factors) * (len(factors) + 1)
-    constants, slopes = risk_prices.split(np.arange(size))
+    size, risks = n_risks * (len(factors) + 1), factors[:n_risks]
+    constants, slopes = risk_prices.split(np.arange(size), n_risks)
     # A model that restricts λ₁ alone has every λ₀ free.
     every, wider = (
         np.pad(included, ((0, 0), (0, 0), (size - included.shape[-1], 0)), constant_values=True),
         prior.after_free(size - included.shape[-1]),
     )
     some_of = {
-        **{f"{risk} risk is priced": [constants[row], *slopes[row]] for row, risk in enumerate(factors)},
-        **{f"the price of {risk} risk varies": slopes[row] for row, risk in enumerate(factors)},
+        **{f"{risk} risk is priced": [constants[row], *slopes[row]] for row, risk in enumerate(risks)},
+        **{f"the price of {risk} risk varies": slopes[row] for row, risk in enumerate(risks)},
         **{f"{driver} drives some risk price": slopes[:, column] for column, driver in enumerate(factors)},
         **{
             f"{driver} drives the price of {risk} risk": [slopes[row, column]]
-            for row, risk in enumerate(factors)
+            for row, risk in enumerate(risks)
             for column, driver in enumerate(factors)
         },
         "some risk price varies": slopes.ravel(),

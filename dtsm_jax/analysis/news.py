@@ -6,8 +6,9 @@ from scipy import stats
 
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
-from dtsm_jax.analysis.decomposition import Split, fitted_by_date
+from dtsm_jax.analysis.decomposition import rates_by_date
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.analysis.rates import Split
 from dtsm_jax.support.errors import InputError
 
 CHANGE_PARTS = ("total", "revised_expectations", "premium_surprise", "expected_return")
@@ -57,7 +58,8 @@ def unsmoothed(
     """
     factors = draws.factors[:, rows]
     starts, ends = (np.broadcast_to(each, rates.shape)[rows] for each in (starts, ends))
-    for place, loadings in enumerate(fitted_by_date(draws, starts, ends, len(rows))):
+    for place, own in enumerate(rates_by_date(draws, starts, ends, len(rows))):
+        loadings = own.tangent("fitted", draws)
         is_seen = ~np.isnan(observed := rates[rows[place]])
         slope = loadings.slope[:, is_seen]
         errors = observed[is_seen] - loadings.intercept[:, is_seen] - moments.times(slope, factors[:, place])

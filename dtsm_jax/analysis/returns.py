@@ -13,9 +13,9 @@ import pandas as pd
 
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
-from dtsm_jax.analysis.bands import BAND, band, ordered
-from dtsm_jax.analysis.decomposition import split_rates
+from dtsm_jax.analysis.bands import BAND, band, band_by_date, ordered
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.analysis.rates import rates_of, split_rates
 from dtsm_jax.data.maturities import describe, label, tidy
 from dtsm_jax.support.batching import take
 from dtsm_jax.support.errors import InputError
@@ -69,10 +69,18 @@ def expected_legs(draws: Draws, trades: Sequence[Trade]) -> list[tuple[Loadings,
     return found
 
 
-def expected_return(draws: Draws, trade: Trade) -> Loadings:
-    """Return the loadings of the expected excess return."""
-    ((legs, _),) = expected_legs(draws, [trade])
-    return Loadings(*(trade.excess_return(*part.swapaxes(0, 1)) for part in legs))
+def expected_return(draws: Draws, trade: Trade, prob: float) -> np.ndarray:
+    """Return the band of the expected excess return, by date."""
+    if draws.bounds is None:
+        ((legs, _),) = expected_legs(draws, [trade])
+        rate = Loadings(*(trade.excess_return(*part.swapaxes(0, 1)) for part in legs))
+        return band_by_date(rate, draws.factors, prob)
+    rates, law = rates_of(draws, 0, trade.legs), moments.ahead(draws.model, int(draws.steps(trade.horizon)))
+    today = rates.at("fitted", draws)
+    later = rates.at(
+        "fitted", draws.moved(law.intercept[:, None] + draws.factors @ law.transition.mT), law.covariance
+    )
+    return band(trade.excess_return(today[..., 0], later[..., 1], today[..., 2]), prob)
 
 
 class Statistic(NamedTuple):

@@ -8,6 +8,7 @@ import pandas as pd
 from dtsm_jax.analysis import decomposition, dynamics, news
 from dtsm_jax.analysis.bands import BAND, band, band_table, ordered
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.analysis.rates import PARTS, require_linear, split_rates
 from dtsm_jax.data.maturities import Maturity
 from dtsm_jax.data.periods import Date, period_bounds, spacing_of
 from dtsm_jax.data.series import read_series
@@ -16,7 +17,7 @@ from dtsm_jax.results.record import Analyses
 from dtsm_jax.support.checks import band_probability, valid_seed
 from dtsm_jax.support.errors import InputError
 
-_WITH_OBSERVED = pd.Index([*decomposition.PARTS, "observed"], name="part")
+_WITH_OBSERVED = pd.Index([*PARTS, "observed"], name="part")
 
 
 class DailyAnalyses(Analyses):
@@ -54,7 +55,7 @@ class DailyAnalyses(Analyses):
                 "For a longer span, use change(before, after)."
             )
         labels, starts, ends = self.record.rates(None, draws.dates[rows])
-        split = decomposition.split_rates(draws, starts.ravel(), ends.ravel())
+        split = split_rates(draws, starts.ravel(), ends.ravel())
         values = news.change_parts(draws, split, draws.factors[:, row - 1], draws.factors[:, row])
         return band_table(
             values,
@@ -68,7 +69,7 @@ class DailyAnalyses(Analyses):
         They are missing in a gap in the data, and on the date after it.
         """
         draws, (_, starts, ends) = self._stepping(), self.record.own_rate(rate)
-        split, paths = decomposition.split_rates(draws, starts, ends), draws.factors.swapaxes(0, 1)
+        split, paths = split_rates(draws, starts, ends), draws.factors.swapaxes(0, 1)
         bands = np.full((len(paths), len(news.CHANGE_PARTS) * len(BAND)), np.nan)
         for row in self.record.rows_with_change():
             bands[row] = band(news.change_parts(draws, split, paths[row - 1], paths[row]), prob).ravel()
@@ -107,6 +108,7 @@ class DailyAnalyses(Analyses):
             smoothed: For futures, use the drawn paths of the factors, as Bauer (2011) does, and not those
                 that fit each day's rates. The paths spread a jump over several days, so responses shrink.
         """
+        require_linear(self.record.draws)
         draws, prob = self.record.dated, band_probability(prob)
         if (
             self.record.panel.frequency != "daily"
@@ -118,7 +120,7 @@ class DailyAnalyses(Analyses):
         table, (labels, starts, ends) = read_series(surprises), self.model.spec.instruments()
         used, unmatched = news.matched(table, draws.dates[self.record.rows_with_change()])
         changes = self._factor_changes(draws.dates.get_indexer(used.index), smoothed)
-        split = decomposition.split_rates(draws, starts, ends)
+        split = split_rates(draws, starts, ends)
         values = news.responses(changes, list(split), used, np.random.default_rng(valid_seed(seed)))
         observed = news.observed_responses(self.record.observed_changes(), used, prob)
         bands = np.concatenate([band(values, prob), observed[:, None]], axis=1)
@@ -148,6 +150,7 @@ class DailyAnalyses(Analyses):
         return after - before
 
     def _stepping(self) -> Draws:
+        require_linear(self.record.draws)
         if self.record.panel.frequency != self.model.panel.frequency:
             raise InputError(
                 f"A change is over one step of the model, so it needs {self.model.panel.frequency} dates."

@@ -5,26 +5,38 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.analysis import decomposition, dynamics, returns
+from dtsm_jax.analysis import decomposition, returns
 from dtsm_jax.analysis.bands import band_table, ordered
+from dtsm_jax.analysis.rates import rates_of, require_linear
 from dtsm_jax.core.model import Model, require_model
 from dtsm_jax.data.maturities import Maturity, to_months, to_months_list
 from dtsm_jax.data.panel import YieldPanel
-from dtsm_jax.data.periods import Span
-from dtsm_jax.results import specific
+from dtsm_jax.data.periods import Date, Span
+from dtsm_jax.results import bounded, specific
 from dtsm_jax.results.daily import DailyAnalyses
+from dtsm_jax.results.dynamics import Dynamics
 from dtsm_jax.results.forecasting import Forecasts
 from dtsm_jax.results.prices_of_risk import PricesOfRisk
-from dtsm_jax.results.record import Maturities, Record
+from dtsm_jax.results.record import Maturities, Record, forward_span
+from dtsm_jax.results.scenarios import FOR_MACRO, Scenarios
 from dtsm_jax.support.batching import take
-from dtsm_jax.support.checks import band_probability, one_of, valid_seed, whole_number
+from dtsm_jax.support.checks import band_probability, valid_seed, whole_number
 from dtsm_jax.support.errors import InputError
 
-_FOR_BONDS = {"campbell_shiller", "expected_returns", "return_predictability"}
+_FOR_BONDS = {"campbell_shiller", "expected_returns", "return_predictability", "scenario", "scenario_draws"}
+_FOR_LINEAR = {
+    "campbell_shiller",
+    "return_predictability",
+    "change_on",
+    "changes_over_time",
+    "news_responses",
+}
 _FOR_FUTURES = {"rate_split", "rate_volatility"}
 
 
-class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
+class Economics(
+    Forecasts, Scenarios, Dynamics, PricesOfRisk, DailyAnalyses, bounded.AtTheBound, specific.Specific
+):
     """The analyses of a model at some parameters. Every `Fit` has them, over its posterior draws.
 
     Rates are in percent per year, and a bare maturity or horizon is in months. A band is the equal-tailed
@@ -69,7 +81,7 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
 
     def forward_rates(self, start: Maturity = 60, end: Maturity = 120, prob: float = 0.95) -> pd.DataFrame:
         """Return the forward rate for a loan from `start` to `end`, split like `decomposition`."""
-        return decomposition.all_parts(self.record.dated, *_span(start, end), prob)
+        return decomposition.all_parts(self.record.dated, *forward_span(start, end), prob)
 
     def change(
         self,
@@ -87,7 +99,9 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
             after: The same.
             forward_from: Makes the rate a forward rate, from here to `maturity`.
         """
-        return decomposition.change(self.record.dated, before, after, *_span(forward_from, maturity), prob)
+        return decomposition.change(
+            self.record.dated, before, after, *forward_span(forward_from, maturity), prob
+        )
 
     def factor_paths(self, prob: float = 0.95) -> pd.DataFrame:
         """Return each factor by date, with its band. An observed factor's band has no width."""
@@ -98,10 +112,15 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
         }
         return pd.concat(bands, axis=1, names=["factor", None])
 
-    def loadings(self, maturities: Maturities | None = None, prob: float = 0.95) -> pd.DataFrame:
-        """Return each yield's `intercept` and slopes, by default for the model's maturities or contracts."""
-        labels, starts, ends = self.record.rates(maturities)
-        rates = decomposition.split_rates(self.record.draws, starts, ends).fitted
+    def loadings(
+        self, maturities: Maturities | None = None, prob: float = 0.95, *, date: Date | None = None
+    ) -> pd.DataFrame:
+        """Return each yield's `intercept` and slopes, by default for the model's maturities or contracts.
+
+        Under a lower bound they hold near one `date`'s factors, by default the last's.
+        """
+        (labels, starts, ends), today = self.record.rates(maturities), self.record.today(date)
+        rates = rates_of(today, starts, ends).tangent("fitted", today)
         index = pd.MultiIndex.from_product(
             [["intercept", *self.model.factor_names], labels], names=["factor", labels.name]
         )
@@ -112,64 +131,13 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
         """Return the observed yields less the posterior mean of the fitted ones, by date and maturity."""
         return self.record.observed() - self.record.fitted()
 
-    def persistence(self, prob: float = 0.95) -> pd.DataFrame:
-        """Return the modulus of the largest eigenvalue of the factors' dynamics, under P and under Q."""
-        return dynamics.persistence(self.record.draws, prob)
-
-    def impulse_responses(
-        self,
-        horizon: Maturities = 120,
-        prob: float = 0.95,
-        *,
-        maturities: Maturities | None = None,
-        measure: str = "P",
-        shock: str = "unit",
-    ) -> pd.DataFrame:
-        """Return how each factor responds to each shock, by `shock`, `response` and `horizon`.
-
-        Args:
-            horizon: The last horizon, or a list of horizons. A daily model takes 21 steps a month.
-            maturities: Yields whose responses are wanted too.
-            measure: "P" for the real world, or "Q" for the dynamics that prices imply.
-            shock: "unit" moves one factor by one. "sd" is an orthogonal shock of one standard deviation.
-        """
-        return dynamics.impulse_responses(
-            self.record.draws,
-            [0, *self.record.horizons(horizon)],
-            [] if maturities is None else to_months_list(maturities),
-            one_of("measure", measure, ("P", "Q")),
-            one_of("shock", shock, ("unit", "sd")),
-            prob,
-        )
-
-    def forward_volatility(
-        self, start: Maturity = 60, end: Maturity = 120, prob: float = 0.95
-    ) -> pd.DataFrame:
-        """Return the standard deviation of the one-period innovation in a forward rate and its parts."""
-        start, end = _span(start, end)
-        values = dynamics.volatilities(self.record.draws, [start], [end])
-        return band_table(values, pd.Index(decomposition.PARTS, name="part"), prob)
-
-    def volatility_curve(
-        self, maturity: Maturities = 120, prob: float = 0.95, *, rate: str = "forward"
-    ) -> pd.DataFrame:
-        """Return the same volatilities by `part` and `maturity`, up to a maturity or at a list of them.
-
-        `rate` is "forward" for the one-period forward rates that end at each maturity, or "yield".
-        """
-        ends = np.array(self.record.horizons(maturity))
-        is_forward = one_of("rate", rate, ("forward", "yield")) == "forward"
-        return dynamics.volatility_curve(
-            self.record.draws, is_forward * (ends - self.record.draws.months_per_period), ends, prob
-        )
-
     def expected_returns(
         self, maturity: Maturities = 120, horizon: Maturity = 12, prob: float = 0.95
     ) -> pd.DataFrame:
         """Return a bond's expected excess log return in percent per year, by date of purchase."""
         trades = [returns.Trade(months, to_months(horizon)) for months in to_months_list(maturity)]
-        rates = (returns.expected_return(self.record.dated, trade) for trade in trades)
-        return decomposition.by_maturity(self.record.dated, rates, maturity, prob)
+        bands = (returns.expected_return(self.record.dated, trade, prob) for trade in trades)
+        return decomposition.by_maturity(self.record.dated, bands, maturity)
 
     def return_predictability(
         self,
@@ -213,6 +181,8 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
         """Offer in completions only what suits the model."""
         hidden = {*specific.NEEDS} - {*self.model.spec.analyses()}
         hidden |= _FOR_FUTURES if self.model.spec.has_convexity else _FOR_BONDS
+        hidden |= _FOR_LINEAR if self.model.spec.has_bound else bounded.NAMES
+        hidden |= FOR_MACRO if self.model.spec.macro_means.empty else set()
         return [name for name in super().__dir__() if name not in hidden]
 
     def __repr__(self) -> str:
@@ -230,6 +200,7 @@ class Economics(Forecasts, PricesOfRisk, DailyAnalyses, specific.Specific):
         panel = self.model.full_panel if self.record.other_panel is None else self.record.panel
         if not self.model.spec.has_convexity:
             raise InputError("These regressions are for bonds. For futures, use futures_predictability.")
+        require_linear(self.record.draws)
         if panel.frequency != self.model.panel.frequency:
             raise InputError(f"Return regressions need {self.model.panel.frequency} dates, like the model's.")
         trades = [returns.Trade(months, to_months(horizon)) for months in to_months_list(maturities)]
@@ -251,10 +222,3 @@ def economics_of(record: Record) -> Economics:
     economics = Economics.__new__(Economics)
     economics.record = record
     return economics
-
-
-def _span(start: Maturity, end: Maturity) -> tuple[float, float]:
-    near, far = to_months(start, allow_zero=True), to_months(end)
-    if near >= far:
-        raise InputError(f"A forward rate must start before it ends, but {start!r} is not before {end!r}.")
-    return near, far

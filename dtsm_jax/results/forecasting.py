@@ -1,6 +1,6 @@
 """The analyses of what lies after the last date."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,7 @@ class Forecasts(Analyses):
         asks for average short rates. With `measurement_errors` they are the model's own rates as observed.
         """
         horizons, labels, future = self._future(horizon, maturities, measurement_errors, seed)
-        bands = [np.column_stack([mean, band(drawn, prob)[:, 1:]]) for mean, drawn in future]
-        index = pd.MultiIndex.from_product([horizons, labels], names=["horizon", labels.name])
-        table = pd.DataFrame(np.concatenate(bands), ordered(index), BAND)
-        table["date"] = forecasts.future_dates(self.record.dated.dates[-1], horizons).repeat(len(labels))
-        return table
+        return forecast_table(future, horizons, labels, self.record.dated.dates[-1], prob)
 
     def forecast_draws(
         self,
@@ -105,3 +101,17 @@ class Forecasts(Analyses):
                 f"Measurement errors exist only at the model's maturities: {describe(own.tolist())}."
             )
         return own.get_indexer(labels)
+
+
+def forecast_table(
+    future: Iterable[tuple[np.ndarray, np.ndarray]],
+    horizons: list,
+    labels: pd.Index,
+    last: pd.Timestamp,
+    prob: float,
+) -> pd.DataFrame:
+    """Return each horizon's means, and the band of its draws, with its date."""
+    bands = [np.column_stack([mean, band(drawn, prob)[:, 1:]]) for mean, drawn in future]
+    index = pd.MultiIndex.from_product([horizons, labels], names=["horizon", labels.name])
+    table = pd.DataFrame(np.concatenate(bands), ordered(index), BAND)
+    return table.assign(date=forecasts.future_dates(last, horizons).repeat(len(labels)))

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from dtsm_jax.analysis import decomposition, forecasts, moments
-from dtsm_jax.analysis.bands import band_table, evaluate
+from dtsm_jax.analysis import decomposition, forecasts
+from dtsm_jax.analysis.bands import band_table
+from dtsm_jax.analysis.rates import rates_of
 from dtsm_jax.data.maturities import Maturity, label
 from dtsm_jax.data.panel import format_date
 from dtsm_jax.results.document import Block, Paragraph, Table
 from dtsm_jax.results.record import Record
-from dtsm_jax.support.batching import take
 
 _SPANS = {1: "Month", 3: "Quarter", 12: "Year"}
 _QUOTED_HORIZONS = (12, 24, 60, 120)
@@ -54,12 +54,11 @@ def _earlier(dates: pd.DatetimeIndex, months: int, frequency: str) -> pd.Timesta
 def expected_short_rate(record: Record, horizon: Maturity, prob: float) -> pd.DataFrame:
     """Return the expected short rate by horizon from zero, with its date. The band holds no future shocks."""
     draws, horizons = record.dated.on_last_date(), [0, *record.horizons(horizon)]
-    rate = take(decomposition.split_rates(draws, 0, [draws.months_per_period]).fitted, np.s_[:, 0])
-    n_steps, states = np.diff(draws.steps(horizons)), [draws.factors[:, -1]]
-    laws = {count: moments.ahead(draws.model, count) for count in set(n_steps.tolist())}
-    for count in n_steps:
-        states.append(laws[count].mean(states[-1]))
-    values = evaluate(rate, np.stack(np.broadcast_arrays(*states), axis=1)).T
+    rate, steps = rates_of(draws, 0, [draws.months_per_period]), draws.steps(horizons)
+    expected = forecasts.expectations(draws, steps)
+    values = np.hstack(
+        [rate.at("fitted", draws.moved(mean[:, None]), spread)[:, 0] for mean, spread in expected]
+    )
     table = band_table(values, pd.Index(horizons, name="horizon"), prob)
     return table.assign(date=forecasts.future_dates(draws.dates[-1], horizons))
 

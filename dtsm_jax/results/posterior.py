@@ -80,7 +80,9 @@ class Posterior(Economics):
             band(values[is_in.ravel()], prob) if is_in.any() else np.zeros(3)
             for values, is_in in zip(prices.T, indicators, strict=True)
         ]
-        return table.assign(meaning=risk_prices.meanings(self.model.factor_names)[-len(table) :])
+        return table.assign(
+            meaning=risk_prices.meanings(self.model.factor_names, self.model.spec.n_risks)[-len(table) :]
+        )
 
     def model_probabilities(self) -> pd.DataFrame:
         """Return the models that the chains visited, most probable first, with names like '{1,4,7}'.
@@ -101,7 +103,11 @@ class Posterior(Economics):
             for count in (at_most if isinstance(at_most, Iterable) else [at_most])
         ]
         return hypotheses.hypotheses(
-            self.sample.included, self.model.spec.models, self.model.factor_names, counts
+            self.sample.included,
+            self.model.spec.models,
+            self.model.factor_names,
+            self.model.spec.n_risks,
+            counts,
         )
 
     def model_sizes(self) -> pd.DataFrame:

@@ -24,13 +24,15 @@ class PricesOfRisk(Analyses):
         prices = price_loadings(draws.model)
         bands = {
             name: dated_band(draws, take(prices, np.s_[:, index]), prob)
-            for index, name in enumerate(draws.factor_names)
+            for index, name in enumerate(draws.factor_names[: self.model.spec.n_risks])
         }
         return pd.concat(bands, axis=1, names=["risk", None])
 
     def risk_price_loadings(self, prob: float = 0.95) -> pd.DataFrame:
         """Return the `intercept` of each of those prices and its slopes, by `risk` and `driver`."""
         prices, names = price_loadings(self.record.draws.model), self.model.factor_names
-        index = pd.MultiIndex.from_product([names, ["intercept", *names]], names=["risk", "driver"])
+        index = pd.MultiIndex.from_product(
+            [names[: self.model.spec.n_risks], ["intercept", *names]], names=["risk", "driver"]
+        )
         values = np.concatenate([prices.intercept[..., None], prices.slope], axis=-1)
-        return band_table(values, ordered(index), prob)
+        return band_table(values[:, : self.model.spec.n_risks], ordered(index), prob)

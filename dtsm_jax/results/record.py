@@ -13,6 +13,7 @@ from dtsm_jax.core.spec import Instruments, Params, Paths
 from dtsm_jax.data.futures import LONGEST_GAP, contract_number
 from dtsm_jax.data.maturities import Maturity, is_several, to_months, to_months_list
 from dtsm_jax.data.panel import YieldPanel
+from dtsm_jax.data.periods import Date
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.threads import cached_property
 
@@ -42,6 +43,10 @@ class Record:
         last.draws, last.dated = self.draws, self.dated.on_last_date()
         return last
 
+    def on_own_dates(self) -> "Record":
+        """Return the record on the model's own data."""
+        return self if self.other_panel is None else Record(self.model, self.params)
+
     def own_rate(self, rate: Maturity | None) -> Instruments:
         """Return one of the model's contracts, by number, or of its yields. By default the most distant."""
         labels, starts, ends = self.rates(None)
@@ -62,6 +67,7 @@ class Record:
             names,
             model.spec.months_per_period,
             model.spec.has_convexity,
+            np.empty(0) if model.spec.has_bound else None,
         )
 
     @cached_property
@@ -73,7 +79,16 @@ class Record:
     def dated(self) -> Draws:
         """The draws that have a path of the factors."""
         paths = self.paths
-        return dataclasses.replace(self.draws.subset(paths.draws), factors=paths.factors, dates=paths.dates)
+        return dataclasses.replace(
+            self.draws.subset(paths.draws), factors=paths.factors, dates=paths.dates, bounds=paths.bounds
+        )
+
+    def today(self, date: Date | None) -> Draws:
+        """Return the draws on one date, by default the last. Without a bound, any date is like any other."""
+        if date is None and not self.model.spec.has_bound:
+            return self.draws
+        dated = self.dated if date is None else decomposition.within(self.dated, "date", date)
+        return dated.on_last_date() if self.model.spec.has_bound else self.draws
 
     def rates(self, maturities: Maturities | None, dates: pd.DatetimeIndex | None = None) -> Instruments:
         """Return the yields at some maturities, or else the model's own rates, which may be contracts."""
@@ -133,3 +148,11 @@ class Analyses:
     def model(self) -> Model:
         """The model, with its data."""
         return self.record.model
+
+
+def forward_span(start: Maturity, end: Maturity) -> tuple[float, float]:
+    """Return the two ends of a forward rate, in months."""
+    near, far = to_months(start, allow_zero=True), to_months(end)
+    if near >= far:
+        raise InputError(f"A forward rate must start before it ends, but {start!r} is not before {end!r}.")
+    return near, far

@@ -1,15 +1,17 @@
 """A posterior that learns date by date, and remembers what it believed at each."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsm_jax.analysis import decomposition, moments
+from dtsm_jax.analysis import moments
 from dtsm_jax.analysis.bands import BAND, weighted_band
 from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.analysis.rates import rates_of
 from dtsm_jax.core.learning import Cloud, Learner
 from dtsm_jax.core.model import Model, learner_of, with_constants
 from dtsm_jax.data.appending import appended, appended_surveys
@@ -22,7 +24,7 @@ from dtsm_jax.inference.weights import Evidence
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.results.sample import RunSettings
 from dtsm_jax.storage import datasets, files, models
-from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.errors import ConvergenceWarning, InputError
 from dtsm_jax.support.threads import one_blas_thread
 
 Watcher = Callable[[Draws, np.ndarray], None]
@@ -83,20 +85,38 @@ class Sequential:
         return table if maturity is not None and is_several(maturity) else table[months[0]]
 
     def update(
-        self, panel: YieldPanel | pd.DataFrame, progress: bool = True, *, surveys: object = None
+        self,
+        panel: YieldPanel | pd.DataFrame,
+        progress: bool = True,
+        *,
+        surveys: object = None,
+        macro: object = None,
+        lower_bound: object = None,
     ) -> "Sequential":
         """Return the state after the panel's new dates, or this state if there are none.
 
         The panel may repeat the past, but must not revise it. An unfinished last period is left for later.
         `surveys` may repeat it too. A new row counts from its `available` date, or else from the next date.
+        A model with `macro` series needs their new values, and leaves for later the dates that lack them.
+        Past values stay as they were first seen. A `lower_bound` that is given holds for the new dates alone.
         """
-        longer = appended(self.model.panel, self.model.spec.as_panel(panel))
-        if surveys is None:
-            return self._learn(longer, progress)
-        if (known := self.model.arguments().get("surveys")) is None:
-            raise InputError("This state was started without surveys. Start a new one to use them.")
-        rows = appended_surveys(known, read_surveys(surveys), self.model.panel.dates[-1])
-        return self._learn(longer, progress, surveys=rows)
+        longer, last = appended(self.model.panel, self.model.spec.as_panel(panel)), self.model.panel.dates[-1]
+        later = {"surveys": surveys, "macro": macro, "lower_bound": lower_bound}
+        known, later = (
+            self.model.arguments(),
+            {name: each for name, each in later.items() if each is not None},
+        )
+        for name in later:
+            if known.get(name) is None:
+                raise InputError(f"This state was started without {name}. Start a new one to use that.")
+        if surveys is not None:
+            later["surveys"] = appended_surveys(known["surveys"], read_surveys(surveys), last)
+        if later and len(longer) == len(self.model.panel):
+            warnings.warn(
+                f"With no new date the state is unchanged. Pass {' and '.join(later)} again next time.",
+                stacklevel=2,
+            )
+        return self._learn(longer, progress, None, **self.model.spec.continued(later))
 
     def to_fit(self) -> Fit:
         """Return the latest posterior as a `Fit`: the particles resampled, moved and cut into four chains."""
@@ -136,6 +156,9 @@ class Sequential:
         if len(panel) == len(self.model.panel):
             return self
         model = with_constants(self.model, panel=panel, **later)
+        if len(panel := model.panel) == len(self.model.panel):
+            warnings.warn(f"The state is unchanged. {model.panel.doubts[-1]}", stacklevel=3)
+            return self
         learner, particles, rows = (
             _learner(model, self.settings),
             self._particles,
@@ -148,6 +171,8 @@ class Sequential:
                 particles, step, measured = learner.step(particles, row, self.settings["seed"])
                 recorder.add(row, particles, step, measured)
                 bar.update()
+        for doubt in learner.doubts(particles):
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
         return Sequential(
             model, particles, xr.concat([self._record, recorder.dataset()], "date"), self.settings
         )
@@ -214,21 +239,17 @@ class _Recorder:
 
     def add(self, row: int, particles: ibis.Particles, step: ibis.Step, measured: Evidence | None) -> None:
         cloud, weights, model = particles.values, np.exp(particles.log_weights), self._model
-        dates, factors = model.panel.dates[row : row + 1], self._learner.factors(cloud, row)
+        factors, dates, _, bounds = self._learner.today(cloud, row)
         draws = Draws(
-            cloud.model,
-            factors[:, None],
-            dates,
-            model.factor_names,
-            model.spec.months_per_period,
+            cloud.model, factors, dates, model.factor_names, model.spec.months_per_period, bounds=bounds
         )
         if cloud is not self._cloud:
             self._cloud, self._named = cloud, self._learner.scalars(cloud.params)
             self._scalars = np.column_stack(
                 [*self._named.values(), moments.largest_root(cloud.model.p.transition)]
             )
-            self._premium = decomposition.split_rates(draws, 0, model.maturities).term_premium
-        premium = self._premium.intercept + moments.times(self._premium.slope, factors)
+            self._premium = rates_of(draws, 0, model.maturities)
+        premium = self._premium.at("term_premium", draws)[:, 0]
         bands = weighted_band(self._scalars, weights, self._prob)
         log_predictive = self._update_evidence(step, measured)
         since_move = ibis.reweighting_error(particles.log_weights, self._scalars[:, 0])

@@ -6,12 +6,13 @@ import pandas as pd
 from dtsm_jax.core.model import Model
 from dtsm_jax.data.maturities import label
 from dtsm_jax.data.panel import format_date
-from dtsm_jax.results import outlook
+from dtsm_jax.results import extras, outlook
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Summary, Table
-from dtsm_jax.results.economics import economics_of
+from dtsm_jax.results.economics import Economics, economics_of
 from dtsm_jax.results.posterior import Posterior
 
 _LEADING_MODELS = 5
+_MOST_FAILED = 0.01
 _WIDEST_BAND = 2
 """A 95% band of more percentage points than this spans most of what a premium has ever been."""
 
@@ -26,6 +27,10 @@ def summarise(fit: Posterior, prob: float) -> Summary:
     if fit.model.spec.has_convexity:
         blocks += outlook.recent_changes(fit.record, headline_maturity(fit), prob)
         blocks += [Heading("Expected short rate"), outlook.short_rate_outlook(fit.record, prob)]
+    if fit.model.spec.has_bound:
+        blocks += [Heading("Shadow rate"), *extras.at_the_bound(fit, prob)]
+    if fit.model.spec.n_risks < len(fit.model.factor_names):
+        blocks += [Heading("Macro factors"), *extras.macro_effects(fit)]
     blocks += [Heading("Risk prices"), *risk_prices(fit, prob)]
     if fit.model.is_selecting:
         blocks += [Heading("Most probable models"), *leading_models(fit)]
@@ -43,7 +48,7 @@ def summarise(fit: Posterior, prob: float) -> Summary:
 def remarks(fit: Posterior) -> list[Block]:
     """Return what a reader must know first, such as a doubt about the data or several modes."""
     spec, params = fit.model.spec, fit.record.params
-    found, facts = [*fit.model.panel.doubts, *spec.alarms(params), *spec.remarks(params)], fit.sample.facts
+    found, facts = [*fit.model.panel.doubts, *alarms(fit), *spec.remarks(params)], fit.sample.facts
     if facts.get("n_modes", 1) > 1:
         found.append(
             f"The posterior has {facts['n_modes']} modes, of which the largest holds "
@@ -64,6 +69,19 @@ def remarks(fit: Posterior) -> list[Block]:
             "harmlessly, but others can bias the draws. Compare with sampler='auto'."
         )
     return [Paragraph(remark, is_warning=True) for remark in (*found, *_wide_band(fit))]
+
+
+def alarms(fit: Posterior) -> list[str]:
+    """Return the remarks that should also be raised as soon as a model is fitted."""
+    found, share = (
+        fit.model.spec.alarms(fit.record.params),
+        fit.sample.facts.get("n_failed", 0) / fit.sample.facts.get("n_proposals", 1),
+    )
+    words = (
+        f"For {share:.0%} of the proposals, no shadow rate gives some date's yields. Those had no weight. "
+        "The bound presses on the data, so compare a lower one."
+    )
+    return found + [words] * (share > _MOST_FAILED)
 
 
 def _wide_band(fit: Posterior) -> list[str]:
@@ -90,18 +108,18 @@ def data(model: Model) -> list[Block]:
     return [Paragraph(f"Data: {panel.source or 'a panel'}. {panel.describe()}."), Bullets(panel.notes)]
 
 
-def latest_premium(fit: Posterior, maturity: float, prob: float) -> str:
+def latest_premium(fit: Economics, maturity: float, prob: float) -> str:
     """Return the split of one yield on the last date, in words."""
-    last = economics_of(fit.record.on_last_date())
-    premium, name = last.term_premium(maturity, prob).iloc[0], fit.model.spec.yield_name
+    last = economics_of(fit.record.on_last_date()) if isinstance(fit, Posterior) else fit
+    premium, name = last.term_premium(maturity, prob).iloc[-1], fit.model.spec.yield_name
     fitted, expected = (
-        part(maturity)["mean"].iloc[0] for part in (last.fitted_yields, last.risk_neutral_yields)
+        part(maturity)["mean"].iloc[-1] for part in (last.fitted_yields, last.risk_neutral_yields)
     )
+    band = f", with a {100 * prob:g}% band from {premium['lower']:.2f} to {premium['upper']:.2f}"
     return (
-        f"In {format_date(premium.name, fit.model.panel.frequency)} the {label(maturity)} term premium was "
-        f"{premium['mean']:.2f}%, with a {100 * prob:g}% band from {premium['lower']:.2f} to "
-        f"{premium['upper']:.2f}. The fitted {name} was {fitted:.2f}%, and the risk-neutral {name} "
-        f"{expected:.2f}%."
+        f"In {format_date(premium.name, fit.record.panel.frequency)} the {label(maturity)} term premium was "
+        f"{premium['mean']:.2f}%{band * (len(fit.record.draws) > 1)}. The fitted {name} was {fitted:.2f}%, "
+        f"and the risk-neutral {name} {expected:.2f}%."
     )
 
 
@@ -166,6 +184,11 @@ def convergence(fit: Posterior) -> list[Block]:
         lines.append(f"The log evidence is {fit.log_evidence:.3f}{error}.")
     if fit.pareto_k is not None:
         lines.append(f"Pareto-k is {fit.pareto_k:.2f}.")
+    if count := fit.sample.facts.get("n_failed"):
+        lines.append(
+            f"For {count:,.0f} of {fit.sample.facts['n_proposals']:,.0f} proposals, some date had no shadow "
+            "rate."
+        )
     if (steps := fit.sample.facts.get("steps_per_draw", 1)) > 1:
         lines.append(
             f"This posterior is hard to propose from, so each draw is {steps:.0f} steps after the last."

@@ -5,19 +5,17 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
-from dtsm_jax.analysis import moments, realised, returns
-from dtsm_jax.analysis.draws import Draws
+from dtsm_jax.analysis import realised
 from dtsm_jax.analysis.returns import Trade
-from dtsm_jax.core.model import Model, learner_of, require_model
+from dtsm_jax.core.model import Model, learner_of
 from dtsm_jax.data.appending import appended
 from dtsm_jax.data.maturities import Maturity, label, to_months, to_months_list
 from dtsm_jax.data.periods import Date
-from dtsm_jax.estimation.learning import learning_settings, training_model
-from dtsm_jax.inference import ibis
+from dtsm_jax.estimation.learning import in_real_time, learning_settings, training_model
 from dtsm_jax.results.backtest import Backtest
 from dtsm_jax.results.sequential import learn
+from dtsm_jax.studies.forecaster import Forecaster
 from dtsm_jax.studies.refitting import refit
 from dtsm_jax.support.checks import valid_seed
 from dtsm_jax.support.errors import InputError
@@ -50,7 +48,7 @@ def backtest(
 
     See `sequential` for the rest.
     """
-    require_model(model)
+    model, cautions = in_real_time(model)
     if not model.spec.has_convexity:
         raise InputError(
             "A backtest scores the returns on bonds, and this model's data are not bonds' yields."
@@ -89,7 +87,7 @@ def backtest(
         axis=1,
     ).iloc[first:]
 
-    forecaster = _Forecaster(trades, known.xs("realised", axis=1, level=-1).to_numpy(), valid_seed(seed))
+    forecaster = Forecaster(trades, known.xs("realised", axis=1, level=-1).to_numpy(), valid_seed(seed))
     settings, state = learning_settings(trained, particles, seed, spike, 0.95), None
     if learner_of(trained, spike) and refit_every is None:
         state = learn(trained, appended(trained.panel, model.panel), settings, progress, forecaster.add)
@@ -112,48 +110,5 @@ def backtest(
         state.model if state else model,
         settings,
         state,
-        notes,
+        notes + cautions,
     )
-
-
-class _Forecaster:
-    """Given a particle, a return is normal.
-
-    So the predictive mean and density are exact sums over particles.
-    """
-
-    def __init__(self, trades: list[Trade], outcomes: np.ndarray, seed: int) -> None:
-        self._trades, self._outcomes, self._seed = trades, outcomes, seed
-        self._model: object = None
-        self.rows: list[dict[str, np.ndarray]] = []
-
-    def add(self, draws: Draws, weights: np.ndarray) -> None:
-        if draws.model is not self._model:
-            self._model, self._legs = draws.model, returns.expected_legs(draws, self._trades)
-        legs = [rates.intercept + moments.times(rates.slope, draws.factors[:, 0]) for rates, _ in self._legs]
-        means = np.stack(
-            [trade.excess_return(*each.T) for trade, each in zip(self._trades, legs, strict=True)]
-        )
-        sds = np.stack(
-            [
-                (trade.maturity / trade.horizon - 1) * np.sqrt(variance)
-                for trade, (_, variance) in zip(self._trades, self._legs, strict=True)
-            ]
-        )
-        mean, scores = means @ weights, (self._outcomes[len(self.rows), :, None] - means) / sds
-
-        # Each chosen particle serves a shock and its opposite, so that the draws' mean has almost no noise.
-        rng, half = np.random.default_rng([self._seed, len(self.rows), 2]), len(weights) // 2
-        with np.errstate(divide="ignore"):
-            chosen = np.tile(ibis.resample(np.log(weights), rng)[: 2 * half : 2], 2)
-        shocks = rng.permutation(special.ndtri(0.5 + (np.arange(half) + 0.5) / (2 * half)))
-        self.rows.append(
-            {
-                "mean": mean,
-                "sd": np.sqrt(((means - mean[:, None]) ** 2 + sds**2) @ weights),
-                "log_density": special.logsumexp(-(scores**2) / 2, axis=1, b=weights / sds)
-                - np.log(2 * np.pi) / 2,
-                "yield_forecast": np.array([each[:, 1] @ weights for each in legs]),
-                "draws": means[:, chosen] + sds[:, chosen] * np.r_[shocks, -shocks],
-            }
-        )

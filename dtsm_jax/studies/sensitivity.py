@@ -23,13 +23,15 @@ def prior_sensitivity(
 ) -> pd.DataFrame:
     """Fit the model at several values of its prior, and return a table like Table 6 of Bauer (2015).
 
-    The model says what is varied: `g` and `survey_sd` for JSZ, and `prior_variance` for futures. Pass a list
-    under that name for other values than the usual ones. The other `settings` go to `fit`.
+    The model says what is varied: `g`, `survey_sd` and `lower_bound` for JSZ, and `prior_variance` for
+    futures. Pass a list under that name for other values than the usual ones. The other `settings` go to
+    `fit`.
 
     Under selection the columns are the `best` model and its `probability`, how many models have
     `at_least_1_percent` and how many were `visited`, the `mean_free` number of risk prices, and the
     probability of `at_most` so many, and the last row is the prior. Then come whether the fit `converged`,
-    and its summary's `term_premium` with the 95% band from `lower` to `upper`.
+    and its summary's `term_premium` with the 95% band from `lower` to `upper`. A bound adds the
+    `lowest_shadow_rate`.
 
     Several arguments are varied one at a time, in rows by `argument` and `value`.
     """
@@ -74,6 +76,8 @@ def _variants(model: Model, given: Mapping[str, object]) -> dict[tuple[str, obje
 
 def _row(result: Fit, at_most: int) -> dict[str, object]:
     verdict: dict[str, object] = {"converged": result.converged, **latest_premium(result)}
+    if result.model.spec.has_bound:
+        verdict["lowest_shadow_rate"] = result.shadow_rate()["mean"].min()
     if not result.model.is_selecting:
         return verdict
     models = result.model_probabilities()["probability"]

@@ -116,6 +116,10 @@ def _separator(content: bytes) -> bytes:
             len(cells), 1
         )
 
+    for each in (b";", b","):  # A spreadsheet pads every line to the same width, blank cells and all.
+        is_padded = any(line.startswith(each) or line.endswith(each) for line in lines)
+        if is_padded and len({line.count(each) for line in lines if line}) == 1:
+            return each
     present = [each for each in _SEPARATORS if each in b"".join(lines)]
     return present[0] if len(present) == 1 and present != [b" "] else max(_SEPARATORS, key=share)
 
