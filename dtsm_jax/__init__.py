@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from dtsm_jax.estimation.learning import sequential as sequential
     from dtsm_jax.estimation.likelihood import maximum_likelihood as maximum_likelihood
     from dtsm_jax.estimation.numpyro_runs import from_numpyro as from_numpyro
+    from dtsm_jax.models.acm.model import acm as acm
     from dtsm_jax.models.afns.model import AFNS as AFNS
     from dtsm_jax.models.afns.predictive import posterior_mode as posterior_mode
     from dtsm_jax.models.afns.predictive import predictive_densities as predictive_densities
@@ -85,6 +86,7 @@ _HOMES = {
     "StudentT": "core.priors",
     "Study": "models.jsz.simulation",
     "YieldPanel": "data.panel",
+    "acm": "models.acm.model",
     "backtest": "studies.backtesting",
     "calibration": "models.jsz.calibration",
     "compare": "results.comparison",

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import cyclopts
 
-from dtsm_jax.cli import batch, cache, data, fit, learning, report
+from dtsm_jax.cli import batch, cache, data, fit, learning, report, scenario
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.version import __version__
 
@@ -21,6 +21,7 @@ app = cyclopts.App(
 app.command(fit.fit)
 app.command(data.data)
 app.command(report.report)
+app.command(scenario.scenario)
 app.command(learning.update)
 app.command(learning.backtest)
 app.command(batch.batch)

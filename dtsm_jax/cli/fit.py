@@ -5,9 +5,9 @@ import sys
 import warnings
 from pathlib import Path
 
-from dtsm_jax.cli.options import ModelOptions, SamplerOptions, load_model
+from dtsm_jax.cli.options import ModelOptions, SamplerOptions, load_model, model_flags
 from dtsm_jax.core.flags import DataOptions
-from dtsm_jax.support.errors import ConvergenceWarning
+from dtsm_jax.support.errors import ConvergenceWarning, InputError
 from dtsm_jax.support.files import require_folder
 
 
@@ -31,19 +31,26 @@ def fit(
             the flag for several files.
     """
     import dtsm_jax as dtsm
+    from dtsm_jax.plots.estimate_report import estimate_blocks
     from dtsm_jax.plots.outputs import premia_for, write_outputs
+    from dtsm_jax.results.document import Summary
     from dtsm_jax.support.checks import band_probability
 
     band_probability(prob)
     require_folder(out)
     built = load_model(model, list(source), data)
     others = premia_for(built, published)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        result = dtsm.fit(built, **dataclasses.asdict(sampler))
+    if estimate := getattr(model_flags(model), "estimate", None):
+        if dataclasses.replace(sampler, seed=0, progress=True) != SamplerOptions():
+            raise InputError(f"--model {model.model} has no sampler, so of its flags only --seed applies.")
+        result = estimate(built, sampler.seed)
+    else:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            result = dtsm.fit(built, **dataclasses.asdict(sampler))
     written = write_outputs(result, out, prob, others)
-    print(result.summary(prob))
+    print(Summary(estimate_blocks(result, prob)) if estimate else result.summary(prob))
     print(f"\nWrote {', '.join(map(str, written))}.")
     for fault in others.faults:
         print(f"dtsm: warning: {fault}", file=sys.stderr)
-    if not result.converged:
+    if not estimate and not result.converged:
         print(f"dtsm: warning: {' '.join(result.warnings)}", file=sys.stderr)

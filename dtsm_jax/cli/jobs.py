@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dtsm_jax.cli.options import DEFAULT_MODEL, FLAGS, SAMPLERS, ModelOptions, applies, load_model
-from dtsm_jax.core.flags import DataOptions
+from dtsm_jax.core.flags import DataOptions, is_number
 from dtsm_jax.support.checks import one_of
 from dtsm_jax.support.errors import InputError
 
@@ -24,7 +24,11 @@ Job = dict[str, Any]
 _RUN_KEYS = {"sampler": str, "chains": int, "draws": int, "warmup": int, "seed": int}
 _PRIOR_KEYS = tuple(dict.fromkeys(name for flags in FLAGS.values() for name in flags.priors))
 _TYPES: dict[str, Any] = {
-    field.name: field.type for kind in (DataOptions, ModelOptions) for field in dataclasses.fields(kind)
+    field.name: typing.get_args(field.type)[0]
+    if typing.get_origin(field.type) is typing.Annotated
+    else field.type
+    for kind in (DataOptions, ModelOptions)
+    for field in dataclasses.fields(kind)
 }
 _TYPES["model"] = str
 _JOB_KEYS = ("source", "window", *(key for key in _TYPES if key != "refresh"), *_PRIOR_KEYS)
@@ -80,7 +84,7 @@ def build(job: Job, folder: Path) -> "Model":
     def located(name: str) -> str:
         return (
             name
-            if name in (*FETCHERS, "spf") and not (folder / name).exists()
+            if (name in (*FETCHERS, "spf", "auto") or is_number(name)) and not (folder / name).exists()
             else str(folder / Path(name).expanduser())
         )
 

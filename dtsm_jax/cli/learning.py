@@ -11,6 +11,7 @@ from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.files import require_folder
 
 if TYPE_CHECKING:
+    from dtsm_jax.data.panel import YieldPanel
     from dtsm_jax.results.sequential import Sequential
 
 
@@ -32,7 +33,8 @@ def update(
         state: The saved state.
         source: Files or folders of yields, or gsw or fred to download them.
         train_end: If there is no state yet, start one with this last training date. The model's flags,
-            particles, spike and seed count only then, but --surveys also brings a state's surveys up to date.
+            particles, spike and seed count only then, but --surveys, --macro and --lower-bound bring those up
+            to date.
         particles: The number of particles.
         spike: point or ssvs.
         seed: The same seed gives the same particles.
@@ -53,7 +55,7 @@ def update(
         if not source:
             raise InputError("Name the source of the new yields.")
         later = model_flags(model).later_data(data)
-        if older.model.arguments().get("surveys") is not None and not later:
+        if older.model.arguments().get("surveys") is not None and "surveys" not in later:
             print("dtsm: warning: without --surveys, the state learns from no new survey.", file=sys.stderr)
         newer, last = _updated(older, list(source), data, progress, later), older.model.panel.dates[-1]
         if newer is older:
@@ -90,8 +92,18 @@ def _updated(
         else state
     )
     if is_wanted.any() and panel.dates[-1] > newer.model.panel.dates[-1]:
-        print(f"Left {panel.dates[-1]:%Y-%m} for later, because it is unfinished or incomplete.")
+        print(
+            f"Left {panel.dates[-1]:%Y-%m} for later, because it is unfinished, or lacks a yield or a macro "
+            "value."
+        )
     return newer
+
+
+class _AllMaturities(DataOptions):
+    """Reads every maturity, since realised returns need others than the model's."""
+
+    def read(self, sources: list[str]) -> "YieldPanel":
+        return DataOptions.read(dataclasses.replace(self, maturities=None), sources)
 
 
 def backtest(
@@ -142,7 +154,7 @@ def backtest(
     limits = None if bounds is None else checked_bounds(numbers(bounds, float, "--bounds takes two numbers"))
     require_folder(out)
     built = load_model(
-        model, list(source), DataOptions(**dataclasses.asdict(data), maturities=model_maturities)
+        model, list(source), _AllMaturities(**dataclasses.asdict(data), maturities=model_maturities)
     )
     test = dtsm.backtest(
         built,

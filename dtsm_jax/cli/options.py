@@ -22,7 +22,9 @@ SAMPLERS = tuple(
 )
 
 _MODEL = Parameter(name="*", group=Group("Model", sort_key=2))
-_PAPERS_SAMPLERS = " ".join(f"For {key}: {', '.join(each.samplers)}." for key, each in FLAGS.items())
+_PAPERS_SAMPLERS = " ".join(
+    f"For {key}: {', '.join(each.samplers)}." for key, each in FLAGS.items() if each.samplers
+)
 
 
 def applies(argument: str, model: str) -> bool:

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dtsm_jax.data.maturities import label
 from dtsm_jax.data.panel import format_date
 from dtsm_jax.datasets.premia import Published
-from dtsm_jax.plots import curves, daily, expectations, selection, series
-from dtsm_jax.results import outlook, summary
+from dtsm_jax.plots import bounded, curves, daily, expectations, selection, series
+from dtsm_jax.results import extras, outlook, summary
 from dtsm_jax.results.document import Block, Bullets, Heading, Paragraph, Table
 from dtsm_jax.results.economics import Economics, economics_of
 from dtsm_jax.results.fit import Fit
@@ -93,7 +94,8 @@ def fit_report(fit: Fit, prob: float, published: Published) -> str:
         *summary.remarks(fit),
         figures(lambda ax: series.decomposition(few, maturity, prob, ax=ax)),
         *(_outlook(fit, few, maturity, prob) if fit.model.spec.has_convexity else []),
-        *_beside_published(fit, published, maturity, prob),
+        *beside_published(fit, published, maturity, prob),
+        *_of_parts(fit, few, maturity, prob),
         Heading("Which risks are priced", level=2),
         *_risks(fit, prob),
         Heading("Convergence", level=2),
@@ -136,12 +138,42 @@ def _outlook(fit: Fit, few: Economics, maturity: float, prob: float) -> list[Blo
     return blocks
 
 
-def _beside_published(fit: Fit, published: Published, maturity: float, prob: float) -> list[Block]:
+def _of_parts(fit: Fit, few: Economics, maturity: float, prob: float) -> list[Block]:
+    blocks: list[Block] = []
+    if fit.model.spec.has_bound:
+        pair = figures(
+            lambda ax: bounded.shadow_rate(few, prob, ax=ax),
+            lambda ax: bounded.liftoff(few, prob=prob, ax=ax),
+        )
+        blocks += [Heading("The shadow rate and lift-off", level=2), *extras.at_the_bound(fit, prob), pair]
+    if fit.model.spec.n_risks < len(fit.model.factor_names):
+        shares = {
+            name: few.variance_decomposition([60], maturity, part=part).xs(
+                (label(maturity), 60), level=(1, 2)
+            )["mean"]
+            for name, part in (("yield", "fitted"), ("premium", "term_premium"))
+        }
+        key = (
+            f"Each shock's share of the variance of the {label(maturity)} yield and its premium, five years "
+            "ahead. The "
+            "shocks are orthogonal in this order, so a macro shock is the part that the yields do not move "
+            "with."
+        )
+        table = Table(pd.DataFrame(shares), dict.fromkeys(shares, ".0%"))
+        blocks += [Heading("Macro factors", level=2), *extras.macro_effects(fit), Paragraph(key), table]
+    return blocks
+
+
+def beside_published(fit: Economics, published: Published, maturity: float, prob: float) -> list[Block]:
+    """Return a section with any published premia beside a fit's."""
     blocks: list[Block] = [Paragraph(fault, is_warning=True) for fault in published.faults]
     if published.series:
         table, lines = fit.term_premium(maturity, prob), []
         for name, values in published.series.items():
-            ours, date = table["mean"][values.index], format_date(values.index[-1], fit.model.panel.frequency)
+            ours, date = (
+                table["mean"].asof(values.index),
+                format_date(values.index[-1], fit.model.panel.frequency),
+            )
             lines.append(
                 f"{name} gave {values.iloc[-1]:z.2f}% in {date}, and this fit {ours.iloc[-1]:z.2f}%. "
                 f"Their root mean square difference is {np.sqrt(((ours - values) ** 2).mean()):.2f}."
@@ -166,7 +198,7 @@ def _risks(fit: Fit, prob: float) -> list[Block]:
         pattern, words = "the price of {} risk varies", "the price of a risk varies"
     chances = [
         f"{table.loc[pattern.format(risk), 'posterior']:.0%} for {risk} risk"
-        for risk in fit.model.factor_names
+        for risk in fit.model.factor_names[: fit.model.spec.n_risks]
     ]
     strongest = fit.risk_prices().sort_values("probability").iloc[-1]
     return [

@@ -13,9 +13,10 @@ from dtsm_jax.support.checks import whole_number
 def inclusion(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Draw the probability that each risk price is not zero, with risks down and their drivers across."""
     probabilities, names = fit.inclusion_probabilities(), fit.model.factor_names
-    always = (len(names) * (len(names) + 1) - len(probabilities), 0)
-    grid = np.column_stack(risk_prices.split(np.pad(probabilities, always, constant_values=1)))
-    numbers = np.column_stack(risk_prices.split(np.pad(probabilities.index, always)))
+    risks = names[: fit.model.spec.n_risks]
+    always = (len(risks) * (len(names) + 1) - len(probabilities), 0)
+    grid = np.column_stack(risk_prices.split(np.pad(probabilities, always, constant_values=1), len(risks)))
+    numbers = np.column_stack(risk_prices.split(np.pad(probabilities.index, always), len(risks)))
     ax = style.axes(ax)
     ax.pcolormesh(grid, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=2)
     for (row, column), value in np.ndenumerate(grid):
@@ -31,9 +32,13 @@ def inclusion(fit: Fit, *, ax: Axes | None = None) -> Axes:
             color=colour,
             fontsize="x-small",
         )
-    ax.set_xticks(np.arange(len(names) + 1) + 0.5, ["constant", *names])
-    ax.set_yticks(np.arange(len(names)) + 0.5, names)
-    ax.set_ylim(len(names), 0)
+    ax.set_xticks(
+        np.arange(len(names) + 1) + 0.5,
+        ["constant", *map(style.as_text, names)],
+        fontsize="small" if len(names) > 4 else None,
+    )
+    ax.set_yticks(np.arange(len(risks)) + 0.5, risks)
+    ax.set_ylim(len(risks), 0)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     return style.finish(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -119,14 +120,20 @@ def forecast(
     """Draw a fan of predictive bands for one yield, after its recent history."""
     months = to_months(maturity)
     paths = fit.forecast_draws(to_months(horizon), [months], seed=seed)[..., 0]
-    future, past, ax = paths["date"].to_numpy(), fit.fitted_yields(months)["mean"], style.axes(ax)
+    ax = fan(style.axes(ax), fit.fitted_yields(months)["mean"], paths, "Mean")
+    return style.finish(ax, f"Forecast of the {label(months)} {fit.model.spec.yield_name}", style.PERCENT)
+
+
+def fan(ax: Axes, past: pd.Series, paths: xr.DataArray, name: str) -> Axes:
+    """Draw the end of a series, and the mean and bands of some paths after it."""
+    future = paths["date"].to_numpy()
     past = past[past.index >= past.index[-1] - 2 * (future[-1] - past.index[-1])]
     ax.plot(past, color=style.BLACK, linewidth=1.3, label="Fitted")
     dates = np.r_[past.index[-1:].to_numpy(), future]
     values = np.column_stack([np.full(len(paths), past.iloc[-1]), paths])
-    ax.plot(dates, values.mean(axis=0), color=style.BLACK, linestyle="--", linewidth=1.3, label="Mean")
+    ax.plot(dates, values.mean(axis=0), color=style.BLACK, linestyle="--", linewidth=1.3, label=name)
     for prob, colour in zip(_FAN, ("#d4e6f1", "#a3cae2", "#62a5cd"), strict=True):
         ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         ax.fill_between(dates, *ends, color=colour, linewidth=0, label=f"{prob:.0%}")
     ax.yaxis.set_major_locator(MaxNLocator(6))
-    return style.finish(ax, f"Forecast of the {label(months)} {fit.model.spec.yield_name}", style.PERCENT)
+    return ax
