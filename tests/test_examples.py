@@ -1,4 +1,4 @@
-"""The notebooks, and the examples in the README and the docs. Blocks marked `py` need users' own files."""
+"""The notebooks, and the examples in the README and the docs. Blocks marked `py` need files or take long."""
 
 import re
 import subprocess

@@ -46,6 +46,12 @@ def test_each_fit_offers_its_own_analyses_in_completions():
         set(dir(dtsm.load(Path(__file__).parent / "released" / "0.1.0" / f"{name}.nc")))
         for name in ("jsz", "afns", "futures")
     )
-    assert bonds - futures == {"campbell_shiller", "expected_returns", "return_predictability"}
+    assert bonds - futures == {
+        "campbell_shiller",
+        "expected_returns",
+        "return_predictability",
+        "scenario",
+        "scenario_draws",
+    }
     assert futures - bonds == {"futures_predictability", "rate_split", "rate_volatility"}
     assert "inclusion_probabilities" in bonds - latent

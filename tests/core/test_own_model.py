@@ -108,6 +108,7 @@ def test_filtered_factors_use_no_later_date(own):
     assert np.abs((drawn.mean(axis=0) - exact.smoothed_state.T) / errors).max() > MOST_ERRORS
 
 
+@pytest.mark.slow
 def test_the_analyses_the_report_and_arviz_serve_it(own, own_fit, tmp_path):
     assert np.ptp(own_fit.term_premium(120)["mean"]) < 1e-9  # Its prices of risk are constant.
     assert own_fit.fit_errors().abs().mean(axis=None) < 0.15

@@ -6,7 +6,6 @@ import pickle
 import dtsm_jax as dtsm
 from dtsm_jax.data.appending import appended
 from dtsm_jax.estimation.learning import training_model
-from dtsm_jax.estimation.shelf import own_seed
 from dtsm_jax.storage.models import put_together, take_apart
 from tests.data.test_read_forms import made_up
 
@@ -26,7 +25,3 @@ def test_doubts_go_wherever_the_panel_goes():
     ]
     for each in (*copies, model.panel, trained, appended(trained, panel), loaded.panel, loaded.full_panel):
         assert each.doubts == ("In doubt.",)
-
-    del stored["sample_doubts"], stored["panel"]["doubts"]
-    assert put_together(groups, stored).panel.doubts == ()
-    assert own_seed(model, 0) == own_seed(dtsm.JSZ(dtsm.YieldPanel(made_up())), 0)

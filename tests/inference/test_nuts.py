@@ -10,7 +10,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import dtsm_jax as dtsm
-from dtsm_jax.analysis.decomposition import split_rates
+from dtsm_jax.analysis.rates import split_rates
 from tests.support import MOST_ERRORS, errors_off, reference, reference_model
 
 

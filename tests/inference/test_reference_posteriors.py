@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import dtsm_jax as dtsm
-from dtsm_jax.analysis.decomposition import split_rates
 from dtsm_jax.analysis.dynamics import volatilities
 from dtsm_jax.analysis.moments import largest_root
+from dtsm_jax.analysis.rates import split_rates
 from tests.support import (
     MOST_ERRORS,
     highest_r_hat,

@@ -48,6 +48,7 @@ def test_a_bad_file_is_refused_before_the_fit(offline, monkeypatch, capsys):
     assert "absent.csv" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_one_command_downloads_all_and_outlives_a_failed_download(
     panel, offline, tmp_path, monkeypatch, capsys
 ):

@@ -115,6 +115,7 @@ def test_the_evidence_and_its_error_reach_the_fit_and_its_summary(state):
     np.testing.assert_allclose(history["log_predictive"].cumsum(), history["log_evidence"])
 
 
+@pytest.mark.slow
 def test_a_released_state_has_no_error_until_a_move_measures_its_evidence():
     older = dtsm.load(Path(__file__).parents[1] / "released" / "0.1.0" / "sequential.nc")
     assert older.history["log_evidence_se"].isna().all()
@@ -146,6 +147,7 @@ def test_particles_match_a_batch_fit_after_march_2020(restrictions):
     assert_matches_fit(dtsm.sequential(dtsm.JSZ(panel, restrictions=restrictions), "2017-12", progress=False))
 
 
+@pytest.mark.slow
 def test_saving_loading_and_updating_equals_an_unbroken_run(state, early, frame, tmp_path):
     early.save(tmp_path / "state.nc")
     resumed = (

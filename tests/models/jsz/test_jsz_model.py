@@ -127,7 +127,7 @@ def test_log_likelihood_is_the_dense_gaussian_density(case, panel, quarterly):
 
     with jax.enable_x64(True):
         by_date = jax.jit(model.spec.observer.log_density)(
-            record(model, params), params["sigma_e"], model.panel.to_frame().to_numpy()
+            record(model, params), params["sigma_e"], model.spec.observed
         )
     np.testing.assert_allclose(by_date, exact, rtol=1e-8, atol=1e-8)
 
@@ -247,7 +247,9 @@ def test_simulated_shocks_and_errors_are_white_noise(weights, model):
 
 def test_replicated_yields_follow_the_observed_ones(model, float64):
     yields, replicate = model.panel.to_frame().to_numpy(), jax.jit(model.spec.observer.replicate)
-    copy = np.asarray(replicate(jax.random.key(0), record(model, PARAMS), PARAMS["sigma_e"], yields))
+    copy = np.asarray(
+        replicate(jax.random.key(0), record(model, PARAMS), PARAMS["sigma_e"], model.spec.observed).yields
+    )
     assert is_standard_normal(standardised(model, PARAMS, yields[:-1], copy[1:]))
 
 

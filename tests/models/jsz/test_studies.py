@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dtsm_jax as dtsm
-from dtsm_jax.kernels import gvs
+from dtsm_jax.kernels import regression
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +55,8 @@ def test_gvs_is_calibrated_and_a_biased_kernel_is_not(proper, monkeypatch):
         return dtsm.calibration(proper, "gvs", n_samples=40, n_dates=24, draws=500, progress=False).passed
 
     assert passes()
-    right = gvs.log_prior_odds
-    monkeypatch.setattr(gvs, "log_prior_odds", lambda *arguments: right(*arguments) + 3)
+    right = regression.log_prior_odds
+    monkeypatch.setattr(regression, "log_prior_odds", lambda *arguments: right(*arguments) + 3)
     jax.clear_caches()
     try:
         assert not passes()

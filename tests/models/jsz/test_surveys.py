@@ -8,8 +8,8 @@ from numpyro import handlers
 from scipy import special, stats
 
 import dtsm_jax as dtsm
-from dtsm_jax.analysis.decomposition import split_rates
 from dtsm_jax.analysis.moments import largest_root
+from dtsm_jax.analysis.rates import split_rates
 from dtsm_jax.estimation.shelf import own_seed
 from dtsm_jax.support.batching import take
 from tests.inference.test_reference_posteriors import assert_moments
@@ -86,6 +86,8 @@ def test_the_likelihood_gains_each_rows_normal_density(model, point):
     by_date = pd.Series(densities, rows["date"]).groupby(level=0).sum().reindex(gains.index, fill_value=0)
     np.testing.assert_allclose(gains, by_date, atol=1e-9)
     np.testing.assert_allclose(dtsm.Economics(both, one).survey_errors()["error"], rows["value"] - values)
+    later = dtsm.Economics(both, one).apply_to(dtsm.read_yields(model.panel, start="1975"))
+    np.testing.assert_allclose(later.survey_errors()["model"], values)
     with jax.enable_x64(True):
         site = handlers.trace(both.observe).get_trace(one)["surveys"]
         assert site["fn"].log_prob(site["value"]) == pytest.approx(densities.sum(), abs=1e-6)

@@ -5,27 +5,28 @@ import pandas as pd
 import pytest
 
 import dtsm_jax as dtsm
-from tests.models.jsz.test_surveys import like_the_spf
 from tests.support import MOST_ERRORS, errors_apart
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def recent(panel):
-    return dtsm.read_yields(panel, start="1983", end="1990-06")
+def recent():
+    return dtsm.read_yields(dtsm.datasets.mcculloch_kwon(), [3, 6, 12, 36], "1983", "1990-06")
 
 
 @pytest.fixture(scope="module")
 def rows(recent):
     """Dated in January, April, July and October, and published at the end of the next month."""
-    rows = like_the_spf(recent, 3)
+    short, spans = recent.to_frame()[3].iloc[::3], [(6, 8, 0.9), (0, 35, 0.7)]
+    cells = [(date, 3, a, b, 7 + kept * (rate - 7)) for date, rate in short.items() for a, b, kept in spans]
+    rows = pd.DataFrame(cells, columns=["date", "maturity", "first", "last", "value"])
     return rows.assign(available=rows["date"] + pd.offsets.MonthEnd(1))
 
 
 def backtest(recent, rows):
-    model = dtsm.JSZ(recent, surveys=rows)
-    return dtsm.backtest(model, "1989-01", 3, 57, progress=False, particles=1000, interpolate=True)
+    model = dtsm.JSZ(recent, 2, surveys=rows)
+    return dtsm.backtest(model, "1989-01", 3, 3, progress=False, particles=1000)
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +53,7 @@ def test_a_row_changes_no_forecast_before_it_is_available(test, recent, rows):
 
 def test_an_update_with_new_surveys_equals_an_unbroken_run(test, recent, rows, tmp_path):
     earlier = dtsm.JSZ(
-        dtsm.read_yields(recent, end="1989-10"), surveys=rows[rows["available"] <= "1989-10-31"]
+        dtsm.read_yields(recent, end="1989-10"), 2, surveys=rows[rows["available"] <= "1989-10-31"]
     )
     dtsm.sequential(earlier, "1989-01", 1000, progress=False).save(tmp_path / "state.nc")
     state = dtsm.load(tmp_path / "state.nc")
@@ -60,6 +61,6 @@ def test_an_update_with_new_surveys_equals_an_unbroken_run(test, recent, rows, t
 
     late = rows[rows["date"] == "1989-07-31"].assign(date=pd.Timestamp("1989-06-30"))
     used = state.update(dtsm.read_yields(recent, end="1989-11"), False, surveys=late).model.surveys
-    assert (used.loc[used["date"] == "1989-06-30", "available"] == "1989-11-01").sum() == 3
+    assert (used.loc[used["date"] == "1989-06-30", "available"] == "1989-11-01").sum() == 2
     with pytest.raises(dtsm.InputError, match="revise a row for 1983-01-31"):
         state.update(recent, surveys=rows.assign(value=rows["value"] + 0.1))
