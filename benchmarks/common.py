@@ -198,6 +198,19 @@ def machine() -> str:
     )
 
 
+def run_part(description: str, *parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names."""
+    by_name, parser = (
+        {part.__name__: part for part in parts},
+        argparse.ArgumentParser(description=description),
+    )
+    parser.add_argument("part", choices=by_name, nargs="+")
+    names = parser.parse_args().part
+    print(machine())
+    for name in names:
+        by_name[name]()
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a Markdown table, each row as soon as it is ready."""
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)

@@ -3,7 +3,6 @@
 The yields are those of Gürkaynak, Sack and Wright up to 2025-11, and the surveys the Philadelphia Fed's.
 """
 
-import argparse
 import resource
 import subprocess
 import sys
@@ -109,12 +108,16 @@ def kim_wright() -> None:
 
 
 def calibration() -> None:
-    """Simulate ten years of yields and surveys from a proper prior, 200 times."""
-    model = model_from("1992").replace(
-        g=10,
-        sigma_prior=dtsm.InverseWishart(8, np.diag([2, 0.2, 0.02])),
-        sigma_e_prior=dtsm.InverseGamma(4, 0.01),
-    )
+    """Simulate ten years of yields and surveys from a proper prior, 200 times.
+
+    The prior on the roots is uniform, so most are fast, and only short maturities can tell them apart.
+    """
+    panel = dtsm.read_yields(common.reference_path("data", "liu_wu_monthly.csv"), [1, 3, 6, 12, 60], "1992")
+    priors = {
+        "sigma_prior": dtsm.InverseWishart(8, np.diag([2, 0.2])),
+        "sigma_e_prior": dtsm.InverseGamma(4, 0.01),
+    }
+    model = dtsm.JSZ(panel, 2, 10, surveys=surveys(), **priors)
     outcome = dtsm.calibration(model, n_dates=120, draws=250, progress=False)
     p_values = outcome.p_values()
     words = f"{p_values.min():.3f}, for {p_values.idxmin()}, of {len(p_values)} quantities"
@@ -127,49 +130,25 @@ def backtest() -> None:
         common.reference_path("data", "gsw_daily.csv"), start="1990", end="2025-11"
     ).to_frame()
     bill = dtsm.read_yields(common.reference_path("data", "downloads/fred/DGS3MO.csv")).to_frame()
-    panel, scores = dtsm.YieldPanel(bill.reindex(curve.index).join(curve).dropna(subset=3)), {}
+    panel, tests = dtsm.YieldPanel(bill.reindex(curve.index).join(curve).dropna(subset=3)), {}
     print(panel.describe())
-    for name, rows in (("Without surveys", None), ("With", surveys())):
+    for name, rows in (("No surveys", None), ("Surveys", surveys())):
         model = dtsm.JSZ(panel, maturities=_MATURITIES, surveys=rows)
-        test = dtsm.backtest(
-            model, "1999-12", [12, 24, 36, 60], [3, 24, 60, 120], progress=False, interpolate=True
+        tests[name] = dtsm.backtest(
+            model, "1999-12", [12, 24, 36, 60], [3, 24, 120], progress=False, interpolate=True
         )
-        errors = (test.forecasts["yield_forecast"] - test.forecasts["realised_yield"]).mean("origin")
-        scores[name] = test.yield_scores().assign(bias=errors.to_series())
-    plain, anchored = scores.values()
-    columns = [
-        plain["random_walk_rmse"],
-        plain["rmse"],
-        anchored["rmse"],
-        plain["bias"],
-        anchored["bias"],
-        anchored["r2_p_value"],
-    ]
-    common.print_table(
-        (
-            "Yield",
-            "Years ahead",
-            "RMSE, random walk",
-            "No surveys",
-            "Surveys",
-            "Bias, no surveys",
-            "Surveys",
-            "p",
-        ),
-        (
-            [f"{maturity}m", f"{horizon // 12}", *(f"{each:z.2f}" for each in row)]
-            for (maturity, horizon), row in pd.concat(columns, axis=1).swaplevel().sort_index().iterrows()
-        ),
-    )
+    yield_table(tests)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (convergence, speed, kim_wright, calibration, backtest)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    print(common.machine())
-    parts[parser.parse_args().part]()
+def yield_table(tests: dict[str, dtsm.Backtest]) -> None:
+    """Print the root mean square errors of some backtests' yield forecasts, and their mean errors."""
+    columns = {"Random walk": next(iter(tests.values())).yield_scores()["random_walk_rmse"]}
+    columns |= {name: test.yield_scores()["rmse"] for name, test in tests.items()}
+    for name, test in tests.items():
+        errors = test.forecasts["yield_forecast"] - test.forecasts["realised_yield"]
+        columns[f"Bias, {name.lower()}"] = errors.mean("origin").to_series()
+    common.print_frame(pd.DataFrame(columns).swaplevel().sort_index().rename_axis(["Yield", "Months ahead"]))
 
 
 if __name__ == "__main__":
-    main()
+    common.run_part(__doc__, convergence, speed, kim_wright, calibration, backtest)
