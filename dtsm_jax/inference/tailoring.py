@@ -14,6 +14,8 @@ _DRAWS_PER_PARAMETER = 12
 _DEFENSIVE_SHARE = 0.03
 _DEFENSIVE_SCALE = 2.0
 _EM_STEPS = 12
+_COLLAPSED = 1e-12
+"""A component this narrow has only a draw or two, and the mixture gives way to one Student-t."""
 _LOWEST_MASS = 50.0
 _CERTAIN = 1e4
 """Log odds at which the logistic function is exactly 0 or 1."""
@@ -161,6 +163,8 @@ def _fit_mixture(points: np.ndarray, weights: np.ndarray, rng: np.random.Generat
         pull = 2.0 * size
         scales = (scatter + pull * scatter.sum(axis=0) / mass.sum()) / (mass + pull)[:, None, None]
         shares = mass / mass.sum()
+        if not np.isfinite(scales).all() or np.linalg.eigvalsh(scales).min() < _COLLAPSED:
+            return Mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
     return Mixture(shares, centres, np.linalg.cholesky(scales))
 
 

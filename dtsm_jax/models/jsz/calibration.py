@@ -30,6 +30,7 @@ _CANDIDATES = 1024
 _LEVEL = 0.001
 _MOST_TRIES = 2000
 _NEAR_THE_BOUND = 0.25
+_LARGEST_MOVE = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +68,8 @@ def calibration(
 
     W, the prior variances and the first date's factors stay as they are in `model`, and so do the dates and
     horizons of any surveys. Under a lower bound, a sample is kept only if its shortest yield comes near the
-    bound and its longest does not. A choice that depends on the data alone leaves the ranks uniform.
+    bound, its longest does not, and none moves by two points in a period. A choice that depends on the data
+    alone leaves the ranks uniform.
     """
     require_model(model, JSZ)
     if model.sigma_prior is None or model.sigma_e_prior is None:
@@ -108,7 +110,8 @@ def _drawn(
             drawn = spec.drawn(truth, n_dates, seed, first)
             above = drawn.panel.to_frame().to_numpy() - drawn.bound[:, None]
             is_near = above[:, 0].min() < _NEAR_THE_BOUND < above[:, -1].min() and above.min() > 0
-            if is_near and np.log(rng.random()) < spec.formula_errors(take(truth, None))[1][0]:
+            is_calm = np.abs(np.diff(above, axis=0)).max(initial=0) < _LARGEST_MOVE
+            if is_near and is_calm and np.log(rng.random()) < spec.formula_errors(take(truth, None))[1][0]:
                 return truth, spec.new_data(truth, n_dates, seed, first)
     raise InputError("Almost no sample from the prior comes near the lower bound. Start nearer to it.")
 
