@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from dtsm_jax.inference import weights
 from dtsm_jax.inference.chains import Run, Settings, run_chunks
+from dtsm_jax.inference.convergence import mixing
 from dtsm_jax.inference.importance import Blend, Weigher, Weighted
 from dtsm_jax.inference.target import BATCH, Target
 from dtsm_jax.inference.warmup import Adaptation
@@ -62,12 +63,21 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Chai
         # A chain stays at a point for about as many steps as that point's weight is above the mean.
         longest_stay = chains.facts["largest_weight"] / steps
         is_stuck = longest_stay > max(settings.draws / 50, 50)
-        if attempt == _ATTEMPTS - 1 or not (
-            is_stuck or (chains.facts["pareto_k"] > 0.7 and settings.draws >= 1000)
-        ):
+        is_thin = settings.draws >= 1000 and (
+            chains.facts["pareto_k"] > 0.7 or _lingers(chains, target.least_share)
+        )
+        if attempt == _ATTEMPTS - 1 or not (is_stuck or is_thin):
             break
         adaptation.learn_from(jax.tree.map(np.concatenate, chains.states.proposed))
     return chains
+
+
+def _lingers(chains: Chains, least_share: float) -> bool:
+    """Return whether a few long stays make up all of some indicator's rare values."""
+    indicators = np.moveaxis(chains.states.proposed.included, -1, 0) if least_share else []
+    return any(
+        mixing(1.0 * each).ess_bulk < least_share * each.size for each in indicators if np.ptp(1 * each)
+    )
 
 
 def _run(
