@@ -40,17 +40,19 @@ def fit(
     require_folder(out)
     built = load_model(model, list(source), data)
     others = premia_for(built, published)
+    faults = list(others.faults)
     if estimate := getattr(model_flags(model), "estimate", None):
         if dataclasses.replace(sampler, seed=0, progress=True) != SamplerOptions():
             raise InputError(f"--model {model.model} has no sampler, so of its flags only --seed applies.")
         result = estimate(built, sampler.seed)
     else:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             result = dtsm.fit(built, **dataclasses.asdict(sampler))
+        faults += [
+            str(each.message) for each in caught or [] if each.category in (UserWarning, ConvergenceWarning)
+        ]
     written = write_outputs(result, out, prob, others)
     print(Summary(estimate_blocks(result, prob)) if estimate else result.summary(prob))
     print(f"\nWrote {', '.join(map(str, written))}.")
-    for fault in others.faults:
+    for fault in faults:
         print(f"dtsm: warning: {fault}", file=sys.stderr)
-    if not estimate and not result.converged:
-        print(f"dtsm: warning: {' '.join(result.warnings)}", file=sys.stderr)

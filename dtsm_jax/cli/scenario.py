@@ -13,7 +13,7 @@ def scenario(
     /,
     *,
     out: Path = Path("dtsm_scenario"),
-    horizon: str = "24",
+    horizon: str | None = None,
     maturities: str | None = None,
     tolerance: float = 0,
     prob: float = 0.95,
@@ -26,7 +26,7 @@ def scenario(
         conditions: A table with horizons or dates down, and maturities or macro series across. A blank is
             free.
         out: The folder to write to.
-        horizon: How far to forecast, such as 24 or 5y.
+        horizon: How far to forecast, such as 36 or 5y. By default two years, or to the last condition.
         maturities: The yields to forecast. By default the model's.
         tolerance: The standard deviation of each condition that has none of its own, as 2 +- 0.25 has.
         prob: The probability of the bands.
@@ -45,10 +45,10 @@ def scenario(
     stored = dtsm.load(fit)
     result = stored.to_fit() if isinstance(stored, dtsm.Sequential) else stored
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        given, free = (
-            Scenario(result.record, each, to_months(horizon), maturities, tolerance, seed)
-            for each in (conditions, None)
+        given = Scenario(
+            result.record, conditions, to_months(horizon) if horizon else None, maturities, tolerance, seed
         )
+        free = Scenario(result.record, None, given.horizons, maturities, 0, seed)
     written = write_scenario(result, given, free, out, prob)
     print(Summary(scenario_blocks(result, given, free, prob)))
     print(f"\nWrote {', '.join(map(str, written))}.")

@@ -21,7 +21,8 @@ def macro_by_period(source: object, frequency: str, reserved: Iterable[str]) -> 
     spacing = periods.spacing_of(frame.index.to_numpy(), False, "macro")
     if spacing != frequency:
         raise InputError(
-            f"The macro data are {spacing} and the yields {frequency}. Convert one to the other."
+            f"The macro data are {spacing} and the yields {frequency}. Convert one to the other, as with "
+            "frame.resample('QE').last() for quarters."
         )
     frame = frame.set_axis(period_ends(frame.index, spacing))
     for date in frame.index[frame.index.duplicated()]:

@@ -1,8 +1,10 @@
 """Read a scenario's conditions as a person types them: horizons or dates down, and series across."""
 
+import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -10,11 +12,12 @@ import pandas as pd
 
 from dtsm_jax.data.maturities import label, to_months
 from dtsm_jax.data.panel import MONTHS_PER_PERIOD, format_date, period_ends
-from dtsm_jax.data.tables import dates, grid, numbers, sources
+from dtsm_jax.data.tables import dates, grid, numbers, sources, workbook
 from dtsm_jax.support.errors import InputError
 
 _PLUS_OR_MINUS = re.compile(r"\s*(?:±|\+/-|\+-)\s*")
 _WORDS = re.compile(r"\b(?:yields?|rates?|in|ahead)\b|[(%)]")
+_UNIT = re.compile(r"[\s,]*(\(.*\)|%)$")
 _ROW_NAMES = ("horizon", "horizons", "date", "month", "months")
 _MOST_CELLS = 100_000
 _LARGEST_RATE = 100
@@ -33,7 +36,7 @@ class Condition(NamedTuple):
     def describe(self) -> str:
         """Return it in words."""
         name = self.series if isinstance(self.series, str) else f"the {label(self.series)} yield"
-        return f"{name} at {self.value:g}{f' ± {self.sd:g}' * bool(self.sd)} in {label(self.horizon)}"
+        return f"{name} at {self.value:g}{f' ± {self.sd:g}' * bool(self.sd)}, {label(self.horizon)} ahead"
 
 
 def read_conditions(
@@ -51,10 +54,9 @@ def read_conditions(
             raise InputError(f"Yields are in percent per year, but {where} has {new.value:g}.")
         if (old := found.setdefault(new[:2], new)) != new:
             raise InputError(f"Two conditions contradict each other: {old.describe()}, and {new.describe()}.")
-    sizes = [abs(each.value) for each in found.values()]
-    if str(source).lower().endswith((".xlsx", ".xls", ".ods")) and 0 < max(sizes, default=0) < 0.2:
+    if str(source).lower().endswith(".xls") and any(0 < abs(each.value) < 0.2 for each in found.values()):
         warnings.warn(
-            "A workbook stores 2% as 0.02, which is read as 0.02%. Type 2, or save as CSV.", stacklevel=5
+            "An xls workbook stores 2% as 0.02, which is read as 0.02%. Save as xlsx or CSV.", stacklevel=5
         )
     return sorted(found.values(), key=lambda each: each.horizon)
 
@@ -77,6 +79,10 @@ def _table(source: object) -> np.ndarray:
     if cells.shape[0] * cells.shape[1] > _MOST_CELLS:
         raise InputError(f"{cells.name} is too large for a table of conditions.")
     table = cells.text(*map(np.arange, cells.shape))
+    if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith((".xlsx", ".xlsm")):
+        values = numbers.to_numbers(grid.strings(table.ravel().tolist())).values.reshape(table.shape)
+        is_percent = np.isin(values, list(workbook.percent_cells(Path(source).expanduser())))
+        table[is_percent] = [f"{100 * value:.12g}" for value in values[is_percent]]
     table = table[(table != "").any(axis=1)]
     table = table[((table != "").sum(axis=1) > 1).argmax() :] if _has_title(table) else table
     table = table[:, (table != "").any(axis=0)]
@@ -108,7 +114,7 @@ def _cell(text: str, tolerance: float, where: str) -> tuple[float, float] | None
 
 def _series(text: str, macro: Sequence[str]) -> float | str:
     if names := [name for name in macro if name == text] or [
-        name for name in macro if name.lower() == text.lower()
+        name for name in macro if name.lower() == _UNIT.sub("", text.lower())
     ]:
         return names[0]
     try:

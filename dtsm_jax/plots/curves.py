@@ -45,7 +45,7 @@ def loadings(
     table = fit.loadings(None if is_strip else _grid(fit, maturity or fit.model.maturities[-1]), prob)
     ax = style.axes(ax)
     places, xlabel = _along(table.loc["intercept"].index, ax)
-    for name, look in zip(fit.model.factor_names, style.styles(), strict=False):
+    for name, look in zip(fit.model.factor_names[: fit.model.spec.n_risks], style.styles(), strict=False):
         style.banded(ax, table.loc[name], look | {"label": style.as_text(name)}, places)
     style.zero_line(ax)
     rate = "rate" if is_strip else fit.model.spec.yield_name

@@ -47,6 +47,8 @@ def comparison_report(comparison: Comparison, prob: float) -> str:
     maturity = min(summary.headline_maturity(each.model) for each in fits.values())
     premia = {name: fit.term_premium(maturity, prob) for name, fit in fits.items()}
     latest = pd.DataFrame({name: table.iloc[-1] for name, table in premia.items()}).T.rename_axis("model")
+    latest.loc[latest["lower"] == latest["upper"], ["lower", "upper"]] = np.nan
+    latest = latest.map(lambda value: "" if np.isnan(value) else f"{value:z.2f}")
     latest.insert(0, "date", [f"{table.index[-1]:%Y-%m-%d}" for table in premia.values()])
     gaps = {
         pair: (premia[pair[0]]["mean"] - premia[pair[1]]["mean"]).dropna()
@@ -55,7 +57,7 @@ def comparison_report(comparison: Comparison, prob: float) -> str:
     doubtful = [name for name, fit in fits.items() if isinstance(fit, Posterior) and not fit.converged]
     blocks: list[Block] = [
         *(Paragraph(f"The fit of {name} has not converged.", is_warning=True) for name in doubtful),
-        Table(latest, {"date": "s"} | dict.fromkeys(["mean", "lower", "upper"], "z.2f")),
+        Table(latest, dict.fromkeys(latest, ">s")),
         figures(lambda ax: series.comparison(comparison, maturity, prob, ax=ax)),
         Bullets(
             [

@@ -160,7 +160,12 @@ def _of_parts(fit: Fit, few: Economics, maturity: float, prob: float) -> list[Bl
             "with."
         )
         table = Table(pd.DataFrame(shares), dict.fromkeys(shares, ".0%"))
-        blocks += [Heading("Macro factors", level=2), *extras.macro_effects(fit), Paragraph(key), table]
+        blocks += [
+            Heading("Macro factors", level=2),
+            *extras.macro_effects(fit, maturity),
+            Paragraph(key),
+            table,
+        ]
     return blocks
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from dtsm_jax.analysis.forecasts import future_dates
 from dtsm_jax.analysis.rates import PARTS
 from dtsm_jax.data.maturities import Maturity, label, to_months
 from dtsm_jax.data.panel import format_date
@@ -19,6 +20,7 @@ from dtsm_jax.results.economics import Economics
 from dtsm_jax.results.scenarios import Scenario
 from dtsm_jax.support.checks import one_of
 
+_MOST_HORIZONS = 3
 _NAMES = {"fitted": "yield", "risk_neutral": "risk-neutral yield", "term_premium": "term premium"}
 
 
@@ -55,8 +57,10 @@ def _beside(
         past, title = fit.decomposition(name)[part]["mean"], f"The {label(float(name))} {_NAMES[part]}"
     paths, others = (each[part].sel({each[part].dims[-1]: name}) for each in (given, free))
     ax = fan(style.axes(ax), past, paths, "Scenario")
+    for artist in (ax.get_lines()[0], *ax.collections):
+        artist.set_label("_")
     lines = np.r_[others.mean("draw").to_numpy()[None], np.quantile(others, [0.025, 0.975], axis=0)]
-    for line, dashes, words in zip(lines, ("--", ":", ":"), ("No conditions", "Its 95%", None), strict=True):
+    for line, dashes, words in zip(lines, ("--", ":", ":"), ("No conditions", None, None), strict=True):
         dates = np.r_[past.index[-1:].to_numpy(), others["date"].to_numpy()]
         ax.plot(
             dates,
@@ -66,19 +70,20 @@ def _beside(
             linewidth=1.2,
             label=words,
         )
-    return style.finish(ax, title, "" if part == "macro" else style.PERCENT)
+    return style.finish(ax, f"{title}, with bands up to 95%", "" if part == "macro" else style.PERCENT)
 
 
 def scenario_blocks(fit: Economics, given: Scenario, free: Scenario, prob: float) -> list[Block]:
     """Return the conditions as they were read, how plausible they are, and the rates at a few horizons."""
-    last, chance = (
-        format_date(fit.record.dated.dates[-1], fit.model.panel.frequency),
-        given.facts["plausibility"],
-    )
+    today, chance = fit.record.dated.dates[-1], given.facts["plausibility"]
+
+    def when(months: float) -> str:
+        return format_date(future_dates(today, [months])[0], fit.model.panel.frequency)
+
     share = f"{chance:.0%}" if chance >= 0.01 else "under 1%"
     blocks: list[Block] = [
-        Paragraph(f"From {last}, with {fit.model.describe()}. The conditions are:"),
-        Bullets([each.describe() for each in given.conditions] or ["none"]),
+        Paragraph(f"From {when(0)}, with {fit.model.describe()}. The conditions are:"),
+        Bullets([f"{each.describe()} ({when(each.horizon)})" for each in given.conditions] or ["none"]),
         Paragraph(
             f"Of the model's own forecasts, {share} are at least as unusual. About "
             f"{given.facts['effective_draws']:,.0f} draws carry the weight. This is a conditional forecast, "
@@ -86,13 +91,13 @@ def scenario_blocks(fit: Economics, given: Scenario, free: Scenario, prob: float
             is_warning=chance < 0.01,
         ),
     ]
-    shown = {*(each.horizon for each in given.conditions[-1:]), given.horizons[-1]} & {*given.horizons}
+    shown = [*sorted({each.horizon for each in given.conditions})[:_MOST_HORIZONS], given.horizons[-1]]
     titles = {"fitted": "Yields", "term_premium": "Term premia", "macro": "Macro series"}
     for part in list(titles)[: 2 if fit.model.spec.macro_means.empty else 3]:
         table = given.table(part, prob).assign(unconditional=free.table(part, prob)["mean"])
         table = table[table.index.get_level_values("horizon").isin(shown)]
         names = [
-            f"{name if part == 'macro' else label(name)} in {label(months)}" for months, name in table.index
+            f"{name if part == 'macro' else label(name)}, {when(months)}" for months, name in table.index
         ]
         formats = dict.fromkeys(["mean", "lower", "upper", "unconditional"], "z.2f")
         blocks += [

@@ -70,9 +70,10 @@ def short_rate_outlook(record: Record, prob: float) -> Block:
         f"{path.loc[months, 'mean']:z.2f}% in {months // 12} year{'s' * (months > 12)}"
         for months in _QUOTED_HORIZONS
     )
-    end = path.iloc[-1]
+    end, shortest = path.iloc[-1], record.model.maturities[0]
+    guess = f" The shortest yield is {label(shortest)}, so the short rate is extrapolated." * (shortest > 6)
     return Paragraph(
         f"The model's short rate was {path.loc[0, 'mean']:z.2f}%. It was expected to be {', '.join(nearer)} "
         f"and {last}, the last with a {100 * prob:g}% band from {end['lower']:z.2f} to {end['upper']:z.2f}. "
-        "That band is for the expectation. The rate itself is less certain."
+        f"That band is for the expectation. The rate itself is less certain.{guess}"
     )

@@ -1,5 +1,6 @@
 """The analyses of what would follow from some conditions, and of macro series."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -83,7 +84,7 @@ class Scenario:
         self,
         record: Record,
         conditions: object,
-        horizon: Maturities,
+        horizon: Maturities | None,
         maturities: Maturities | None,
         tolerance: float,
         seed: int,
@@ -103,7 +104,9 @@ class Scenario:
 
         self._record, self.horizons, (self._labels, starts, ends) = (
             record,
-            record.horizons(horizon),
+            record.horizons(
+                max([24, *(each.horizon for each in self.conditions)]) if horizon is None else horizon
+            ),
             record.rates(maturities),
         )
         self._lag, paths = model.spec.macro_lag, today.subset(forecasts.enough_paths(len(today)))
@@ -113,7 +116,7 @@ class Scenario:
             paths, in_state, today.steps(needed), valid_seed(seed)
         )
         self._futures = dict(zip(needed, futures, strict=True))
-        self._rates = rates_of(self._today, starts, ends)
+        self._rates, self._part = rates_of(self._today, starts, ends), functools.cache(self._computed)
         if (count := self.facts["effective_draws"]) < _FEWEST_EFFECTIVE:
             warnings.warn(
                 f"These conditions are so far from what the model expects that only about {count:.0f} of "
@@ -150,7 +153,7 @@ class Scenario:
             else condition
         )
 
-    def _part(self, part: str) -> tuple[pd.Index, list[tuple[np.ndarray, np.ndarray]]]:
+    def _computed(self, part: str) -> tuple[pd.Index, list[tuple[np.ndarray, np.ndarray]]]:
         if part != "macro":
             return self._labels, [
                 self._futures[each].of(self._rates, part, self._today) for each in self.horizons

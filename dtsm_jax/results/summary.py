@@ -30,7 +30,7 @@ def summarise(fit: Posterior, prob: float) -> Summary:
     if fit.model.spec.has_bound:
         blocks += [Heading("Shadow rate"), *extras.at_the_bound(fit, prob)]
     if fit.model.spec.n_risks < len(fit.model.factor_names):
-        blocks += [Heading("Macro factors"), *extras.macro_effects(fit)]
+        blocks += [Heading("Macro factors"), *extras.macro_effects(fit, headline_maturity(fit))]
     blocks += [Heading("Risk prices"), *risk_prices(fit, prob)]
     if fit.model.is_selecting:
         blocks += [Heading("Most probable models"), *leading_models(fit)]

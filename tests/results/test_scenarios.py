@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from scipy import special, stats
@@ -107,6 +108,17 @@ def test_a_table_is_read_as_typed(text, small):
     )
 
 
+def test_a_workbook_cell_that_shows_a_percentage_is_read_as_it_shows(small, tmp_path):
+    book, ours = openpyxl.Workbook(), dtsm.Economics(small, POINT)
+    for row in (["months", "3m", "Inflation (%)", "1y"], [12, 0.02, 0.045, 2.1]):
+        book.active.append(row)
+    book.active["B2"].number_format, book.active["C2"].number_format = "0%", "0.0%"
+    book.save(tmp_path / "c.xlsx")
+    assert ours.scenario(tmp_path / "c.xlsx", 2).equals(
+        ours.scenario({3: {12: 2}, "inflation": {12: 4.5}, 12: {12: 2.1}}, 2)
+    )
+
+
 @pytest.mark.parametrize(
     ("conditions", "words"),
     [
@@ -131,7 +143,7 @@ def test_the_command_writes_what_python_gives(fit, tmp_path, capsys):
     (tmp_path / "c.csv").write_text("months,3m\n6,5%\n")
     arguments = [str(tmp_path / name) for name in ("fit.nc", "c.csv")]
     assert main(["scenario", *arguments, "--horizon", "6", "--out", str(tmp_path)]) == 0
-    assert "the 3m yield at 5 in 6m" in capsys.readouterr().out
+    assert "the 3m yield at 5, 6m ahead (1991-08)" in capsys.readouterr().out
     table = pd.read_csv(tmp_path / "scenario.csv", index_col="part")
     np.testing.assert_allclose(table.loc["fitted", "upper"], fit.scenario({3: {6: 5}}, 6)["upper"], atol=1e-6)
     assert (tmp_path / "scenario.html").read_text().count("<img") == 3

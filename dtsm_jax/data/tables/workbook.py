@@ -4,6 +4,7 @@ import io
 import re
 import string
 import zipfile
+from pathlib import Path
 
 from dtsm_jax.data.tables import limits
 from dtsm_jax.data.tables.grid import Grid, from_lines, strings
@@ -53,3 +54,28 @@ def _require_small_sheets(name: str, archive: zipfile.ZipFile) -> None:
 
 def _number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def percent_cells(path: Path) -> set[float]:
+    """Return the numbers that an xlsx workbook shows as percentages, in which 0.02 is shown as 2%."""
+    with zipfile.ZipFile(path) as book:
+        parts = {
+            name: book.read(name).decode(errors="replace")
+            for name in book.namelist()
+            if name.endswith(".xml")
+        }
+    styles = parts.get("xl/styles.xml", "")
+    own = (
+        re.findall(r'numFmtId="(\d+)"', tag)
+        for tag in re.findall(r"<numFmt [^<>]*>", styles)
+        if re.search(r"(?<![;\\])%", tag)
+    )
+    formats, used = (
+        {"9", "10", *(each for found in own for each in found)},
+        styles.partition("<cellXfs")[2].partition("</cellXfs")[0],
+    )
+    numbers = re.findall(r'<xf [^<>]*?numFmtId="(\d+)"', used)
+    sheets = "".join(text for name, text in parts.items() if name.startswith("xl/worksheets/"))
+    cells = re.findall(r"<c ([^<>]*)>(?:<f[^<>]*>[^<]*</f>)?<v>([-\d.eE+]+)</v>", sheets)
+    marks = tuple(f's="{place}"' for place, number in enumerate(numbers) if number in formats)
+    return {float(value) for tag, value in cells if 't="s"' not in tag and any(mark in tag for mark in marks)}

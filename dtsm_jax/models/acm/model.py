@@ -17,7 +17,7 @@ from dtsm_jax.core import samples
 from dtsm_jax.core.model import Model
 from dtsm_jax.core.priors import FACTOR_NAMES
 from dtsm_jax.data.maturities import label
-from dtsm_jax.data.panel import Doubt, YieldPanel
+from dtsm_jax.data.panel import Doubt, YieldPanel, format_span
 from dtsm_jax.data.read import read_yields
 from dtsm_jax.inference.chains import Sampler
 from dtsm_jax.models.acm import grid, regressions
@@ -71,7 +71,15 @@ class ACM(Model):
             )
         monthly = read_yields(panel, frequency="monthly") if panel.frequency == "daily" else panel
         curve = grid.filled(monthly, longest, max(n_factors, 3))
-        if np.isnan(curve.to_frame().to_numpy()).any() or len(curve) < len(curve.periods()):
+        frame = curve.to_frame()
+        if (is_whole := frame.notna().all(axis=1)).any() and not is_whole.iloc[[0, -1]].all():
+            kept = frame.loc[is_whole.idxmax() : is_whole[::-1].idxmax()]
+            words = (
+                f"Used {format_span(kept.index, 'monthly')}. Other dates lack enough yields up to "
+                f"{label(longest)}."
+            )
+            curve = curve.with_frame(kept, [words])
+        if not is_whole.all() or len(curve) < len(curve.periods()):
             curve = curve.complete()
         if len(curve) < _FEWEST_DATES:
             raise InputError(f"ACM needs at least {_FEWEST_DATES} months, but has {len(curve)}.")

@@ -172,7 +172,7 @@ def test_a_fit_is_saved_summarised_and_reported(bounded_fit, fit, tmp_path):
     loaded = dtsm.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.shadow_rate(), bounded_fit.shadow_rate())
     assert {"shadow_rate", "liftoff"} <= set(dir(loaded)) - set(dir(fit))
-    assert "depends on the bound far more" in str(loaded.summary())
+    assert "depends on the bound far more" in " ".join(str(loaded.summary()).split())
     assert "The shadow rate and lift-off" in dtsm.report(loaded, tmp_path).read_text()
     with pytest.raises(dtsm.InputError, match="needs a model with a lower_bound"):
         fit.shadow_rate()
@@ -215,7 +215,7 @@ def test_remarks_say_when_a_bound_or_short_yields_are_missing(bounded):
     assert "lower_bound" in dtsm.JSZ(low, 2).spec.remarks({})[0]
     assert not small_model().spec.remarks({})
     long = dtsm.JSZ(dtsm.datasets.mcculloch_kwon(), maturities=[12, 36, 60, 120], lower_bound=0)
-    assert "extrapolations" in long.spec.remarks({})[1]
+    assert "extrapolations" in long.spec.remarks({})[0]
     with pytest.raises(dtsm.InputError, match="cannot take a lower bound"):
         dtsm.fit(bounded, "gibbs")
 

@@ -123,7 +123,7 @@ def test_a_fit_is_saved_summarised_and_reported(macro_fit, tmp_path):
     loaded = dtsm.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.macro_forecast(2), macro_fit.macro_forecast(2))
     assert loaded.risk_prices().loc[7, "meaning"] == "effect of inflation on the price of level risk"
-    assert "The yields span" in str(loaded.summary())
+    assert "The yields span" in " ".join(str(loaded.summary()).split())
     assert "Macro factors" in dtsm.report(loaded, tmp_path).read_text()
 
 

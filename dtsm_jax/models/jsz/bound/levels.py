@@ -108,16 +108,12 @@ class Bound:
 
     def remarks(self) -> list[str]:
         """Return what a reader of the shadow rate must know."""
-        known = (
-            "The shadow rate depends on the bound far more than its band suggests, since the band takes the "
-            "bound as known. prior_sensitivity varies it."
-        )
         short = (
             f"The shortest maturity is {label(self._shortest)}, so the shadow rate and lift-off are "
             "extrapolations. Add yields of three and six months."
         )
-        auto = " The bound was set from the yields themselves, which flatters the evidence." * self.is_auto
-        return [known + auto, *[short] * (self._shortest > _LONGEST_SHORT_END)]
+        auto = "The bound was set from the yields themselves, which flatters the evidence."
+        return [auto] * self.is_auto + [short] * (self._shortest > _LONGEST_SHORT_END)
 
     def alarms(self, formula_error: float) -> list[str]:
         """Return a warning if the posterior lies where the formula is poor, or presses on its limit."""
