@@ -13,7 +13,7 @@ from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.core import risk_prices
 from dtsm_jax.models.jsz import likelihood
 from dtsm_jax.models.jsz.bound.validity import Limit
-from dtsm_jax.models.jsz.macro.equations import Equations
+from dtsm_jax.models.jsz.macro.equations import log_jeffreys
 from dtsm_jax.models.jsz.observations import Observer
 from dtsm_jax.models.jsz.posterior import Prior
 
@@ -39,7 +39,7 @@ def log_priors(params: dict[str, Array], prior: Prior, moments: likelihood.Momen
         + prior.shocks.log_prob_of_error(params["sigma_e"])
         + prior.models.log_prob(included)
         + jnp.sum(norm.logpdf(prices, 0.0, jnp.sqrt(variance)), where=has_density)
-        + (macro.log_prior() if (macro := Equations.among(params)) else 0)
+        + (log_jeffreys(params["macro_sigma"]) if "macro_sigma" in params else 0)
     )
     return jnp.where(is_stationary(likelihood.affine_model(params, moments).p.transition), value, -jnp.inf)
 

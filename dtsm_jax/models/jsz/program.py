@@ -1,7 +1,6 @@
 """The JSZ posterior as a NumPyro program."""
 
 from collections.abc import Mapping
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -43,19 +42,17 @@ def prior(spec: JSZSpec, model_prior: Bernoulli | BetaBinomial | None) -> dict[s
 
 def _macro_prior(spec: JSZSpec) -> dict[str, Array]:
     """The coefficients' prior is flat, and that of their shocks' covariance Jeffreys'."""
-    count, remedy = spec.moments.n_macro, "Pass posterior draws of macro_coefficients and macro_sigma."
-    shape, matrices = (count, len(spec.moments.root) - count), constraints.independent(constraints.real, 2)
-    flat = distributions.improper(shape, matrices, lambda _: jnp.zeros(()), remedy)
-    jeffreys = distributions.improper(
-        (count, count),
-        constraints.lower_cholesky,
-        lambda sigma: equations.Equations(sigma, sigma).log_prior(),
-        remedy,
-    )
-    drawn = equations.Equations(
-        numpyro.sample("macro_coefficients", flat), numpyro.sample("macro_sigma", jeffreys)
-    )
-    return cast(dict[str, Array], drawn.named())
+    coords, drawn = spec.labels()[1], {}
+    for name, dims in equations.DIMS.items():
+        shape, is_root = tuple(len(coords[dim][1]) for dim in dims), name == "macro_sigma"
+        support = (
+            constraints.lower_cholesky if is_root else constraints.independent(constraints.real, len(shape))
+        )
+        density = equations.log_jeffreys if is_root else lambda _: jnp.zeros(())
+        drawn[name] = numpyro.sample(
+            name, distributions.improper(shape, support, density, f"Pass posterior draws of {name}.")
+        )
+    return drawn
 
 
 def observe(spec: JSZSpec, draw: AffineModel, params: Mapping[str, Array]) -> None:
@@ -111,5 +108,6 @@ def _macro_guesses(moments: Moments) -> Guesses:
     root, sigma, count = np.asarray(moments.root), np.asarray(moments.macro_sigma), moments.n_macro
     regressors = root[:-count, :-count]
     units = np.outer(np.diag(sigma), 1 / np.linalg.norm(regressors, axis=1))
-    best = root[-count:, :-count] @ np.linalg.inv(regressors)
-    return {"macro_coefficients": (best, units), "macro_sigma": (sigma, 0.01)}
+    best = equations.Equations(root[-count:, :-count] @ np.linalg.inv(regressors), sigma).named()
+    scales = equations.Equations(units, np.array(0.01)).named()
+    return {name: (np.asarray(best[name]), np.asarray(scales[name])) for name in best}

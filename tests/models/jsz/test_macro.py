@@ -2,10 +2,13 @@
 
 import re
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from numpyro.infer import Predictive
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import dtsm_jax as dtsm
@@ -79,6 +82,18 @@ def test_the_posterior_is_the_likelihood_times_the_prior(macro_fit):
 def test_so_is_that_of_a_combination(parts):
     fit = dtsm.fit(small_model(*parts, restrictions=(1, 4, 7)), draws=2000, progress=False)
     assert errors_from_importance_sampling(fit, 30_000) < MOST_ERRORS
+
+
+def test_the_program_has_the_same_posterior_and_simulates_the_series(with_macro, macro_fit, float64):
+    draws = take(macro_fit.record.params, [0, 5000])
+    slabs = np.concatenate([draws["lambda0"], draws["lambda1"].mT.reshape(2, -1)], axis=1)[:, [0, 3, 6]]
+    heights = [
+        log_density(with_macro.numpyro_model, (), {}, take(draws | {"slab": slabs}, row))[0]
+        for row in range(2)
+    ]
+    exact = with_macro.spec.log_likelihoods(draws) + with_macro.spec.log_priors(draws)
+    assert heights[1] - heights[0] == pytest.approx(exact[1] - exact[0], abs=1e-7)
+    assert Predictive(with_macro.numpyro_model, draws)(jax.random.key(0))["yields"].shape == (2, 64, 5)
 
 
 def test_a_macro_shock_moves_premia_at_once_and_yields_later(with_macro):

@@ -64,9 +64,10 @@ class Equations(NamedTuple):
         short_rate = ShortRate(model.short_rate.intercept, widened(model.short_rate.slope, size + n_macro))
         return AffineModel(short_rate, stacked(model.q), stacked(model.p), sigma)
 
-    def log_prior(self) -> Float[Array, ""]:
-        """Return Jeffreys' density as one of the Cholesky factor's entries, up to a constant."""
-        return -jnp.sum(np.arange(1, len(self.sigma) + 1) * jnp.log(jnp.diag(self.sigma)))
+
+def log_jeffreys(sigma: Numeric) -> Float[Array, ""]:
+    """Return Jeffreys' density for a covariance as one of its Cholesky factor's entries, up to a constant."""
+    return -jnp.sum(np.arange(1, len(sigma) + 1) * jnp.log(jnp.diag(sigma)))
 
 
 class Fitted(NamedTuple):
@@ -104,7 +105,7 @@ def fitted(root: Numeric, n_transitions: Scalar, position: Array, reference: Num
     log_scale = size * LOG_TWO_PI / 2 + jnp.sum(jnp.log(jnp.diag(sigma)))
     peak = -n_transitions * log_scale - jnp.sum(matmul(lower_inverse(sigma), root[-size:, -size:]) ** 2) / 2
     log_volume = len(regressors) * log_scale - size * jnp.sum(jnp.log(jnp.diag(regressors)))
-    return Fitted(best, regressors, peak, peak + log_volume + best.log_prior() + log_jacobian)
+    return Fitted(best, regressors, peak, peak + log_volume + log_jeffreys(sigma) + log_jacobian)
 
 
 def widened(values: Numeric, width: int) -> Array:
