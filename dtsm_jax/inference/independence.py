@@ -73,11 +73,11 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Chai
 
 
 def _lingers(chains: Chains, least_share: float) -> bool:
-    """Return whether a few long stays make up all of some indicator's rare values."""
-    indicators = np.moveaxis(chains.states.proposed.included, -1, 0) if least_share else np.empty(0)
-    return any(
-        mixing(1.0 * each).ess_bulk < least_share * each.size for each in indicators if np.ptp(1 * each)
-    )
+    """Return whether a few long stays have spoilt the effective size of an indicator or a coordinate."""
+    if not least_share:
+        return False
+    columns = np.moveaxis(np.concatenate(chains.states.proposed[:2], axis=-1), -1, 0)
+    return any(mixing(each).ess_bulk < least_share * each.size for each in columns if np.ptp(each))
 
 
 def _run(

@@ -54,7 +54,7 @@ class Target(NamedTuple):
     n_noise: int | None = None
     """How many standard normals `density` takes, if not one for each indicator."""
     least_share: float = 0.0
-    """If an indicator's effective size is under this share of the draws, the run starts afresh."""
+    """If any effective size is under this share of the draws, the run starts afresh."""
     shortcuts: Shortcuts | None = None
     """A target that has them is costly. It is called on fewer rows at a time, and for fewer draws."""
 

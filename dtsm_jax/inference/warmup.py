@@ -24,7 +24,7 @@ _FEW_MODELS_ROUNDS = (2, 4, 4, 8, 8, 16, 16, 32, 32, 32)
 _MANY_MODELS_ROUNDS = (8,) * 8 + (16,) * 4 + (32,) * 5
 """The number of batches in each round, at most."""
 _GOOD_EFFICIENCY = 0.55
-_GOOD_IF_COSTLY = 0.12
+_GOOD_IF_COSTLY = 0.15
 _SLIGHT_IF_COSTLY = 7.0
 """A piece whose log mass is this far below the first's hardly affects the blend's efficiency."""
 _LEAST_USABLE_SHARE = 0.1
@@ -145,8 +145,8 @@ class _Piece:
 
     @property
     def efficiency(self) -> float:
-        """The effective share of the draws in the worse of the last two rounds."""
-        return min(self._efficiencies[-2:])
+        """The effective share of the draws in the worse of the last two rounds, or if costly in the last."""
+        return min(self._efficiencies[-1 if self._weigher.target.shortcuts else -2 :])
 
     def improve(self, n_batches: int) -> None:
         """Draw, weigh and refit."""

@@ -23,6 +23,7 @@ from dtsm_jax.support.batching import take
 
 _MOST_FIRST_STEPS = 25
 _LEAST_SHARE = 0.1
+_LEAST_SHARE_IF_COSTLY = 0.06
 
 
 def collapsed_target(spec: JSZSpec, has_wide_spike: bool = False) -> Target:
@@ -62,7 +63,7 @@ def target_from(history: History, prior: Prior, typical: Params) -> tuple[Target
         parts = parts._replace(models=Models(bool(prior.models.is_open.any())))
     start = located(parts.posterior, take(typical, None))[0]
     target = Target(extended.density, parts, prior.models, start, size, 64, n_noise=extended.n_noise(parts))
-    target = target._replace(least_share=_LEAST_SHARE / (2 if parts.floor else 1))
+    target = target._replace(least_share=_LEAST_SHARE_IF_COSTLY if parts.floor else _LEAST_SHARE)
     if parts.floor:
         smooth, rough, frozen = (
             with_accuracy(parts, each) for each in (floor.SMOOTH, floor.ROUGH, floor.FROZEN)
