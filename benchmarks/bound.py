@@ -1,5 +1,6 @@
 """The lower bound: convergence, cost, the error of its formula, calibration and forecasts."""
 
+import functools
 import resource
 import subprocess
 import sys
@@ -130,16 +131,31 @@ def _formula_errors(fit: dtsm.Fit, n_paths: int = 20_000) -> np.ndarray:
 
 
 def speed() -> None:
-    """Time whole fits after a first of each. The long sample repeats the short one, forward and backward."""
+    """Time whole fits in turn at three seeds, after a first of each."""
     model = liu_wu("2003", lower_bound=-0.04)
-    gaussian = np.median(
-        [common.timed(lambda: common.quiet_fit(model.replace(lower_bound=None)))[0] for _ in range(6)]
+    runs = [(seed, bound) for seed in (0, 0, 1, 2) for bound in (None, -0.04)]
+    seconds = [
+        common.timed(functools.partial(common.quiet_fit, model.replace(lower_bound=bound), seed=seed))[0]
+        for seed, bound in runs
+    ]
+    gaussian, bounded = np.median(timed := np.reshape(seconds, (-1, 2))[1:], axis=0)
+    words = f"{gaussian:.2f}; " + ", ".join(f"{each:.0f}" for each in timed[:, 1])
+    common.print_measures(
+        [
+            common.Measure("Seconds, Gaussian; bounded", words),
+            common.Measure(
+                "Ratio of the medians", f"{bounded / gaussian:.0f}", "60", bounded <= 60 * gaussian
+            ),
+        ]
     )
+
+
+def length() -> None:
+    """Time a draw on a sample that repeats the short one, forward and backward."""
+    model = liu_wu("2003", lower_bound=-0.04)
     with jax.enable_x64(True):
         target = collapsed_target(model.spec)
-    seconds = common.timed(lambda: common.quiet_fit(model.replace()))[0]
-
-    frame, floor = model.panel.to_frame(), target.data.floor
+    frame = model.panel.to_frame()
     long = pd.concat([frame, frame[::-1]] * 5).set_axis(
         pd.date_range("1800-01", periods=10 * len(frame), freq="ME")
     )
@@ -153,7 +169,7 @@ def speed() -> None:
         targets = target, target._replace(data=target.data._replace(floor=longer.floor))
         short_time, long_time = (
             min(
-                common.timed(lambda each=each: each.evaluate(points, floor.shares[:12] > 0))[0]
+                common.timed(lambda each=each: each.evaluate(points, model.spec.models.is_open))[0]
                 for _ in range(2)
             )
             for each in targets
@@ -163,8 +179,6 @@ def speed() -> None:
     memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
     common.print_measures(
         [
-            common.Measure("Compiled fit, Gaussian and bounded", f"{gaussian:.2f} and {seconds:.1f} seconds"),
-            common.Measure("Their ratio", f"{seconds / gaussian:.0f}", "60", seconds <= 60 * gaussian),
             common.Measure(
                 "A draw with ten times the dates",
                 f"{long_time / short_time:.1f} times",
@@ -220,4 +234,4 @@ def backtest() -> None:
 
 
 if __name__ == "__main__":
-    common.run_part(__doc__, convergence, shadow, speed, calibration, backtest)
+    common.run_part(__doc__, convergence, shadow, speed, length, calibration, backtest)

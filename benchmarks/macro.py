@@ -11,7 +11,7 @@ from pyacm import NominalACM
 import dtsm_jax as dtsm
 from benchmarks import common
 from dtsm_jax.support.threads import one_blas_thread
-from tests.models.jsz.parts import small_model
+from tests.models.jsz.parts import errors_from_importance_sampling, small_model
 from tests.support import errors_apart
 
 
@@ -64,17 +64,30 @@ def four_series() -> None:
     )
 
 
+def _combinations() -> Iterator[tuple[str, dtsm.JSZ]]:
+    for parts in (
+        ("macro", "surveys"),
+        ("macro", "bound"),
+        ("surveys", "bound"),
+        ("macro", "surveys", "bound"),
+    ):
+        yield ", ".join(parts), small_model(*parts, restrictions=(1, 4, 7) if "macro" in parts else (1, 4))
+
+
+def importance() -> None:
+    """Compare the means and the evidence with plain importance sampling of the likelihood times the prior."""
+    rows = (
+        [parts, f"{errors_from_importance_sampling(common.quiet_fit(model), 30_000):.1f}"]
+        for parts, model in _combinations()
+    )
+    common.print_table(("Parts", "Largest gap in standard errors"), rows)
+
+
 def nuts() -> None:
     """Compare the means of every parameter, on the tests' small model with fixed restrictions."""
 
     def rows() -> Iterator[list[str]]:
-        for parts in (
-            ("macro", "surveys"),
-            ("macro", "bound"),
-            ("surveys", "bound"),
-            ("macro", "surveys", "bound"),
-        ):
-            model = small_model(*parts, restrictions=(1, 4, 7) if "macro" in parts else (1, 4))
+        for parts, model in _combinations():
             ours, theirs = (
                 common.quiet_fit(model),
                 common.quiet_fit(model, sampler="nuts", chains=2, draws=1000),
@@ -84,7 +97,7 @@ def nuts() -> None:
                 for name, draws in ours.sample.posterior.items()
             )
             yield [
-                ", ".join(parts),
+                parts,
                 f"{apart:.1f}",
                 *(f"{each.parameters()['ess_bulk'].min():,.0f}" for each in (ours, theirs)),
             ]
@@ -115,4 +128,4 @@ def acm() -> None:
 
 
 if __name__ == "__main__":
-    common.run_part(__doc__, speed, nuts, acm)
+    common.run_part(__doc__, speed, importance, nuts, acm)
