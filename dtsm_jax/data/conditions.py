@@ -21,6 +21,7 @@ _UNIT = re.compile(r"[\s,]*(\(.*\)|%)$")
 _ROW_NAMES = ("horizon", "horizons", "date", "month", "months")
 _MOST_CELLS = 100_000
 _LARGEST_RATE = 100
+_MOST_YEARS = 100
 
 
 class Condition(NamedTuple):
@@ -145,6 +146,8 @@ def _horizon(text: str, last: pd.Timestamp, frequency: str) -> int:
         raise InputError(
             f"The conditions' row {text!r} is not after the last date, {format_date(last, frequency)}."
         )
+    if months > 12 * _MOST_YEARS:
+        raise InputError(f"The conditions' row {text!r} is more than {_MOST_YEARS} years ahead.")
     if months % step:
         raise InputError(
             f"This model moves in steps of {label(step)}, so use a multiple of that, not {text!r}."

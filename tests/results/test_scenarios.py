@@ -127,6 +127,7 @@ def test_a_workbook_cell_that_shows_a_percentage_is_read_as_it_shows(small, tmp_
         ({"growth": {12: 2}}, "column 'growth'.*inflation"),
         ({3: {"1950-01": 2}}, "not after the last date"),
         ({3: {0: 2}}, "not after the last date"),
+        ({3: {"2153-04": 2}}, "more than 100 years ahead"),
         ({3: {"soon": 2}}, "row 'soon'"),
         ({3: {12: "high"}}, "'high' in row '12'"),
         ({3: {12: 200}}, "percent"),

@@ -62,5 +62,7 @@ def test_an_update_with_new_surveys_equals_an_unbroken_run(test, recent, rows, t
     late = rows[rows["date"] == "1989-07-31"].assign(date=pd.Timestamp("1989-06-30"))
     used = state.update(dtsm.read_yields(recent, end="1989-11"), False, surveys=late).model.surveys
     assert (used.loc[used["date"] == "1989-06-30", "available"] == "1989-11-01").sum() == 2
+    with pytest.warns(UserWarning, match="Pass surveys again"):
+        state.update(dtsm.read_yields(recent, end="1989-10"), False, surveys=late)
     with pytest.raises(dtsm.InputError, match="revise a row for 1983-01-31"):
         state.update(recent, surveys=rows.assign(value=rows["value"] + 0.1))

@@ -68,15 +68,14 @@ class Macro:
             is_missing.iloc[part] for part in np.split(np.arange(len(panel)), [rows[0], rows[-1] + 1])
         )
         for row, column in np.argwhere(inside.to_numpy()):
-            period = inside.index[row] - pd.offsets.MonthEnd(self.lag)
+            period = format_date(inside.index[row] - pd.offsets.MonthEnd(self.lag), self._frequency)
             raise InputError(
-                f"The macro series {self.names[column]!r} has a gap at "
-                f"{format_date(period, self._frequency)}. "
+                f"The macro series {self.names[column]!r} has a gap at {period}. "
                 "Fill it, or choose a start and end that avoid it. AFNS takes gaps."
             )
-        notes = [f"{NOTE}each value enters {self.lag} month{'s' * (self.lag > 1)} after its period."] * bool(
-            self.lag
-        )
+        notes = []
+        if self.lag:
+            notes.append(f"{NOTE}each value enters {self.lag} month{'s' * (self.lag > 1)} after its period.")
         if len(before):
             notes.append(f"{NOTE}left out {self._lacking(before)}.")
         if len(after):

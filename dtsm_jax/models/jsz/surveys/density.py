@@ -8,8 +8,7 @@ One linearisation cannot serve all models, nor follow the curved ridge that a te
    models in which the ridge is a hyperbola.
 2. Make a noisy copy ζ of them, with as much information as the yields hold. This is an auxiliary variable.
 3. Linearise at the mean given ζ, and draw given ζ and that. Under selection the slopes stay as they were,
-since
-   they are most of a draw's cost.
+   since they are most of a draw's cost.
 
 The weight is the ratio of the two linearisations' marginal likelihoods given ζ, times that of the exact
 likelihood to the second. So the draws are exact, however poor either is.
