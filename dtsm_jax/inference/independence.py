@@ -55,21 +55,26 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Chai
     weigher = Weigher(target, settings.seed)
     adaptation = Adaptation(weigher, rng, settings.progress)
     for attempt in range(_ATTEMPTS):
-        efficiency = adaptation.efficiency / (_COSTLY_SHARE if target.shortcuts else 1)
-        steps = 1 if efficiency >= _ONE_STEP_EFFICIENCY else math.ceil(1.5 * 2**attempt / efficiency)
-        steps = min(steps, _MOST_STEPS_PER_DRAW)
+        steps = _steps_per_draw(adaptation.efficiency, attempt, bool(target.shortcuts))
         chains = _run(weigher, adaptation.proposal, settings, steps, rng)
 
         # A chain stays at a point for about as many steps as that point's weight is above the mean.
         longest_stay = chains.facts["largest_weight"] / steps
-        is_stuck = longest_stay > max(settings.draws / 50, 50)
-        is_thin = settings.draws >= 1000 and (
-            chains.facts["pareto_k"] > 0.7 or _lingers(chains, target.least_share)
-        )
-        if attempt == _ATTEMPTS - 1 or not (is_stuck or is_thin):
+        is_long = settings.draws >= 1000
+        is_poor = longest_stay > max(settings.draws / 50, 50) or (is_long and chains.facts["pareto_k"] > 0.7)
+        if attempt == _ATTEMPTS - 1 or not (is_poor or (is_long and _lingers(chains, target.least_share))):
             break
-        adaptation.learn_from(jax.tree.map(np.concatenate, chains.states.proposed))
+        # A costly target's few draws would spoil a sound proposal, so that only takes more steps.
+        if is_poor or not target.shortcuts:
+            adaptation.learn_from(jax.tree.map(np.concatenate, chains.states.proposed))
     return chains
+
+
+def _steps_per_draw(efficiency: float, attempt: int, is_costly: bool) -> int:
+    efficiency /= _COSTLY_SHARE if is_costly else 1
+    fewest = 2**attempt if is_costly else 1
+    steps = fewest if efficiency >= _ONE_STEP_EFFICIENCY else math.ceil(1.5 * 2**attempt / efficiency)
+    return min(steps, _MOST_STEPS_PER_DRAW)
 
 
 def _lingers(chains: Chains, least_share: float) -> bool:

@@ -11,7 +11,7 @@ from dtsm_jax.inference import independence, warmup
 from dtsm_jax.inference.chains import Settings
 from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.inference.search import Listed, find_peaks
-from dtsm_jax.inference.target import Target
+from dtsm_jax.inference.target import Shortcuts, Target
 from dtsm_jax.models.jsz.auto import collapsed_target
 from tests.support import MOST_ERRORS, errors_off, shared_path
 
@@ -102,6 +102,17 @@ def test_a_run_that_meets_a_heavy_weight_learns_and_starts_afresh(float64, monke
     assert len(runs) > 1
     assert runs[0].facts["weight_efficiency"] < 0.02 < 0.5 < chains.facts["weight_efficiency"]
     assert not np.isin(chains.states.draw, runs[0].states.draw).any()
+    assert errors_off(chains.states.draw**2, 0.01) < MOST_ERRORS
+
+
+def test_a_costly_run_that_is_too_short_doubles_its_steps_and_keeps_its_proposal(float64, monkeypatch):
+    """No run can reach the share asked for, so every attempt is made."""
+    target, calls, run = mixture_target((1, 1e-30, 1e-30), [0.1] * 3, scatter=None), [], independence._run
+    shortcuts = Shortcuts(*[target.data] * 3, lambda draw: np.isnan(draw[..., 0]))
+    monkeypatch.setattr(independence, "_run", lambda *each: calls.append(each) or run(*each))
+    monkeypatch.delattr(warmup.Adaptation, "learn_from")
+    chains = sample(target._replace(least_share=2.0, shortcuts=shortcuts), 1000)
+    assert [each[3] for each in calls] == [1, 2, 4]
     assert errors_off(chains.states.draw**2, 0.01) < MOST_ERRORS
 
 
