@@ -26,7 +26,7 @@ from dtsm_jax.support.small import matmul, matvec
 _COUPLING = 0.05
 """The constant above K's diagonal. Any value gives the same model; this one keeps loadings of like size."""
 _STRIDE = 6
-"""The periods that one pass over the draws covers. XLA fuses them, where a pass costs more than its sums."""
+"""The periods that one pass of a loop covers. XLA fuses them, where a pass costs more than its sums."""
 
 
 def _latent_transition(phi_q: Array) -> Array:
@@ -60,7 +60,7 @@ class Geometry(NamedTuple):
     """Everything that depends on the roots φ alone."""
 
     phi_q: Float[Array, " factor"]
-    slope: Float[Array, "maturity factor"]
+    slope: Float[Array, "factor maturity"]
     transition: Float[Array, "factor factor"]
     rotation: Float[Array, "factor factor"]
     inverse: Float[Array, "factor factor"]
@@ -78,7 +78,7 @@ class Intercepts(NamedTuple):
 
 def _over_life(
     phi_q: Array, periods: Numeric, summand: Callable[[list[Array]], Array | int]
-) -> tuple[Float[Array, "maturity factor"], Float[Array, " maturity"]]:
+) -> tuple[Float[Array, "factor maturity"], Float[Array, " maturity"]]:
     """Return the latent slopes b(n) / n, and the mean of summand(b(j)) over j < n, at each maturity n.
 
     The loop carries scalars, so that under vmap each update is one contiguous pass over the draws.
@@ -93,16 +93,16 @@ def _over_life(
     def stride(_: Array, bond: tuple) -> tuple:
         return jax.lax.fori_loop(0, _STRIDE, lengthen, bond, unroll=True)
 
-    def reach_next_maturity(bond: tuple, gap: Array) -> tuple[tuple, tuple]:
-        bond = jax.lax.fori_loop(0, gap // _STRIDE, stride, bond)
-        bond = jax.lax.fori_loop(0, gap % _STRIDE, lengthen, bond)
-        return bond, bond
+    def reach(maturity: Array, state: tuple) -> tuple:
+        bond = jax.lax.fori_loop(0, n_strides[maturity], stride, state[0])
+        bond = jax.lax.fori_loop(0, n_steps[maturity], lengthen, bond)
+        return bond, state[1].at[:, maturity].set(jnp.stack([*bond[0], bond[1]]))
 
     roots, zero = list(phi_q), jnp.zeros(())
-    slopes, totals = jax.lax.scan(
-        reach_next_maturity, ([zero] * len(roots), zero), jnp.diff(periods, prepend=0)
-    )[1]
-    return jnp.stack(slopes, axis=1) / periods[:, None], totals / periods
+    n_strides, n_steps = jnp.divmod(jnp.diff(periods, prepend=0), _STRIDE)
+    start = ([zero] * len(roots), zero), jnp.zeros((len(roots) + 1, len(periods)))
+    means = jax.lax.fori_loop(0, jnp.sum(periods > 0), reach, start)[1] * (1 / jnp.maximum(periods, 1))
+    return means[:-1], means[-1]
 
 
 def jsz_geometry(
@@ -110,12 +110,15 @@ def jsz_geometry(
     weights: Float[Numeric, "factor maturity"],
     periods: Int[Numeric, " maturity"],
 ) -> Geometry:
-    """Return the loadings that φ fixes. `periods` must increase, and may be traced."""
+    """Return the loadings that φ fixes.
+
+    `periods` must increase, and may be traced. Zeros at its end are padding, whose loadings are zero.
+    """
     slope, drift_loading = _over_life(phi_q, periods, lambda b: b[0])
-    rotation = matmul(weights, slope)
+    rotation = jnp.sum(weights[:, None] * slope, axis=2)
     inverse = small.inverse(rotation)
     transition = matmul(matmul(rotation, _latent_transition(phi_q)), inverse)
-    return Geometry(phi_q, matmul(slope, inverse), transition, rotation, inverse, drift_loading)
+    return Geometry(phi_q, matmul(inverse.T, slope), transition, rotation, inverse, drift_loading)
 
 
 def jsz_intercepts(
@@ -128,9 +131,9 @@ def jsz_intercepts(
     """Return the intercepts at k_inf = 0, and their change for each unit of k_inf."""
 
     def rotate(latent: Array, drift: Array | float) -> Intercepts:
-        shift = matvec(weights, latent)
+        shift = jnp.sum(weights * latent, axis=1)
         return Intercepts(
-            yields=latent - matvec(geometry.slope, shift),
+            yields=latent - matvec(geometry.slope.T, shift),
             dynamics=drift + shift - matvec(geometry.transition, shift),
             short_rate=-jnp.sum(geometry.inverse[0] * shift),
         )

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.interpolate import make_interp_spline
 
 from dtsm_jax.affine.bonds import checked_periods
 from dtsm_jax.affine.bound import Forwards, averaging, positive_part
@@ -133,7 +133,7 @@ def interpolation(count: int, n_nodes: int) -> tuple[np.ndarray, Float[np.ndarra
         return np.array([count // 2]), np.ones((count, 1))
     places = np.linspace(0, 1, n_nodes)
     nodes = np.arange(n_nodes) + np.round((count - n_nodes) * places**2.5).astype(int)
-    spline = make_interp_spline(np.sqrt(nodes + 1), np.eye(n_nodes), k=min(5, n_nodes - 1))
+    spline = scipy.interpolate.make_interp_spline(np.sqrt(nodes + 1), np.eye(n_nodes), k=min(5, n_nodes - 1))
     return nodes, spline(np.sqrt(np.arange(count) + 1))
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.stats import norm, qmc
 
 from dtsm_jax.affine.bonds import AffineModel, Loadings
 from dtsm_jax.affine.bound import Forwards, averaging, bounded_forwards, forward_loadings
@@ -15,6 +15,7 @@ from dtsm_jax.analysis import moments
 from dtsm_jax.analysis.bands import band
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.precision import in_float64
 from dtsm_jax.support.threads import cached_property
 
@@ -115,14 +116,14 @@ class BoundedRates:
         return in_batches(one_batch, (forwards, states), _BATCH)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(compiled, static=[2])
 def _forwards(models: AffineModel, per_year: float, horizon: int) -> Forwards:
     return jax.vmap(lambda each: forward_loadings(each.short_rate, each.q, each.sigma, horizon, per_year))(
         models
     )
 
 
-@jax.jit
+@compiled
 def _rates(forwards: Forwards, states: Array, bounds: Array, shares: Array) -> Array:
     # Averaging the distances above the bound keeps rounding from taking a rate below it.
     above = jax.vmap(bounded_forwards, in_axes=(0, 0, None))(forwards, states, bounds) - bounds[:, None]
@@ -132,6 +133,8 @@ def _rates(forwards: Forwards, states: Array, bounds: Array, shares: Array) -> A
 @functools.cache
 def _even_normals(size: int) -> np.ndarray:
     """Return evenly spread points whose mean is exactly zero and whose covariance is exactly the identity."""
-    half = norm.ppf(qmc.Sobol(size, scramble=False).random(_SHOCKS // 2) + 1 / _SHOCKS)
+    half = scipy.stats.norm.ppf(
+        scipy.stats.qmc.Sobol(size, scramble=False).random(_SHOCKS // 2) + 1 / _SHOCKS
+    )
     points = np.r_[half, -half]
     return points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / _SHOCKS)).T

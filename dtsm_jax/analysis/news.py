@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from dtsm_jax.affine.bonds import Loadings
 from dtsm_jax.analysis import moments
@@ -83,7 +83,7 @@ def observed_responses(changes: pd.DataFrame, surprises: pd.DataFrame, prob: flo
         weights = np.linalg.pinv(design)
         coefficients = weights @ change[is_seen]
         sd = np.linalg.norm(change[is_seen] - design @ coefficients) / np.sqrt(df)
-        margins = stats.t.ppf((1 + prob) / 2, df) * sd * np.linalg.norm(weights, axis=1)
+        margins = scipy.stats.t.ppf((1 + prob) / 2, df) * sd * np.linalg.norm(weights, axis=1)
         bands[:, place] = np.column_stack([coefficients, coefficients - margins, coefficients + margins])[1:]
     return bands
 

@@ -14,6 +14,7 @@ from dtsm_jax.analysis.bounded import BoundedRates
 from dtsm_jax.analysis.draws import Draws
 from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64, to_numpy
 
@@ -118,7 +119,7 @@ def _in_periods(draws: Draws, starts: ArrayLike, ends: ArrayLike) -> tuple[np.nd
     return near, far
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(compiled, static=[3])
 def _bonds(models: AffineModel, periods_per_year: float, convexity: Numeric, horizon: int) -> list[Loadings]:
     def one_draw(model: AffineModel) -> list[Loadings]:
         return [

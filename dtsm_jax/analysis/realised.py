@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 from dtsm_jax.analysis.returns import Trade
 from dtsm_jax.data.maturities import describe, label
@@ -26,7 +26,9 @@ def needed_yields(
         )
     for date, row in frame[yields.isna().any(axis=1)].iterrows():
         known = row.dropna()
-        yields.loc[date] = PchipInterpolator(known.index, known, extrapolate=False)(yields.columns)
+        yields.loc[date] = scipy.interpolate.PchipInterpolator(known.index, known, extrapolate=False)(
+            yields.columns
+        )
         for months in yields.columns[yields.loc[date].isna()]:
             raise InputError(
                 f"The {label(months)} yield for {date:%Y-%m} cannot be interpolated, because the panel runs "

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import cyclopts
 
-from dtsm_jax.cli import batch, cache, data, fit, learning, report, scenario
+from dtsm_jax.cli import batch, data, fit, learning, report, scenario
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.version import __version__
 
@@ -30,7 +30,6 @@ app.command(batch.batch)
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, which is reported in one line."""
     if arguments is None:
-        cache.keep_compiled_code()
         gc.set_threshold(100_000)  # Imports and tracing make many objects, and little garbage.
     status = 0
     try:

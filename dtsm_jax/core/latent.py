@@ -19,6 +19,7 @@ from dtsm_jax.core.spec import Params, Paths, Spec
 from dtsm_jax.data.panel import YieldPanel
 from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 from dtsm_jax.support.small import cholesky, lower_inverse, matvec
@@ -135,7 +136,7 @@ def _numbered(draws: Params) -> tuple[np.ndarray, Params]:
     return np.arange(len(draws["sigma_e"])), {name: each for name, each in draws.items() if name != "gamma"}
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(compiled, static=[2])
 def simulate(key: Array, system: StateSpace, n_dates: int) -> Array:
     """Return a new history of every series."""
     first_key, shock_key, error_key = jax.random.split(key, 3)
@@ -171,36 +172,36 @@ def _measure(key: Array, system: StateSpace, states: Array) -> Array:
     return exact + jnp.sqrt(system.error_variance) * jax.random.normal(key, exact.shape)
 
 
-@jax.jit
+@compiled
 def _state_space(design: Design, params: Mapping[str, Array]) -> StateSpace:
     return design.state_space(params)
 
 
-@jax.jit
+@compiled
 def _log_likelihood(design: Design, params: Mapping[str, Array]) -> Array:
     return kalman_filter(design.state_space(params), design.observations).log_densities.sum()
 
 
-@jax.jit
+@compiled
 def _affine_models(design: Design, draws: Mapping[str, Array]) -> AffineModel:
     return jax.vmap(design.affine_model)(draws)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled, static=[1])
 @functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
 def _sample_paths(design: Design, is_collapsed: bool, number: Array, params: Mapping[str, Array]) -> Array:
     given = design.state_space(params), design.observations
     return sample_states(jax.random.key(number), *(collapsed(*given) if is_collapsed else given))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(compiled, static=[2])
 @functools.partial(jax.vmap, in_axes=(None, 0, None))
 def _densities(design: Design, params: Mapping[str, Array], n_rates: int) -> Array:
     densities = kalman_filter(design.state_space(params), design.observations).log_densities
     return jnp.stack([densities.sum(axis=1), densities[:, :n_rates].sum(axis=1)], axis=1)
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _sample_filtered(design: Design, number: Array, params: Mapping[str, Array]) -> Array:
     return _draw(
@@ -208,7 +209,7 @@ def _sample_filtered(design: Design, number: Array, params: Mapping[str, Array])
     )
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _replicate(design: Design, key: Array, params: Mapping[str, Array]) -> Array:
     system, (state_key, error_key) = design.state_space(params), jax.random.split(key)

@@ -8,7 +8,8 @@ dimensions no draw is near the mode.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from dtsm_jax.support.errors import InputError
 
@@ -39,6 +40,6 @@ def local_evidence(draws: np.ndarray, log_density: Callable[[np.ndarray], np.nda
     def worth(width: float) -> float:
         return ((1 + 2 / width) / (1 + 1 / width) ** 2) ** (size / 2) - _VOLUME
 
-    width = optimize.brentq(worth, 1e-9, 1e3)
+    width = scipy.optimize.brentq(worth, 1e-9, 1e3)
     smoothed = special.logsumexp(-distances / (2 * width), b=1 / len(draws)) + size / 2 * np.log1p(1 / width)
     return {"laplace": float(laplace + bartlett), "candidate": float(laplace - smoothed)}

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 
 from dtsm_jax.inference import weights
 from dtsm_jax.support.arrays import Tree
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 
@@ -98,7 +99,7 @@ def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.asarray(_systematic(rng.integers(2**62), np.exp(log_weights)))
 
 
-@jax.jit
+@compiled
 def _systematic(seed: jax.Array, probabilities: jax.Array) -> jax.Array:
     from blackjax.smc import resampling  # BlackJAX takes a second to import.
 

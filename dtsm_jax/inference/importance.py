@@ -1,23 +1,35 @@
-"""Draw from a proposal and weigh the draws against a target, in compiled batches on every core."""
+"""Draw from a proposal and weigh the draws against a target.
 
-import contextlib
+A CPU takes its random numbers from NumPy, which is several times quicker there than JAX, and shares small
+batches among its cores. An accelerator does all the work for a large batch in one call.
+"""
+
+import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
+from dtsm_jax.inference import accepting
+from dtsm_jax.inference.blend import Blend
 from dtsm_jax.inference.modes import Modes
-from dtsm_jax.inference.proposal import Proposal, Proposed, n_uniforms, propose
-from dtsm_jax.inference.target import BATCH, Target
+from dtsm_jax.inference.proposal import Proposal, Proposed
+from dtsm_jax.inference.target import BATCH, Program, Target
+from dtsm_jax.support.batching import join, take
+from dtsm_jax.support.compiled import compiled
+from dtsm_jax.support.devices import is_accelerator
 from dtsm_jax.support.lockstep import call
 from dtsm_jax.support.precision import in_float64, to_numpy
 from dtsm_jax.support.threads import in_threads
 
-_propose = jax.jit(propose)
+_propose = compiled(Blend.propose, is_hot=True)
+_accept = compiled(jax.vmap(accepting.in_turn))
 
 
 class Weighted(NamedTuple):
@@ -28,69 +40,124 @@ class Weighted(NamedTuple):
     draw: Any
 
 
-class Blend(NamedTuple):
-    """One proposal for each mode's piece of the posterior, and the share of the draws that each makes.
+class Steps(NamedTuple):
+    """A stretch of every chain."""
 
-    With a single share above zero, the draws stand for that piece alone.
-    """
+    fresh: Weighted
+    """The proposals, one chain's after another's."""
+    held: Int[np.ndarray, "chain step"]
+    """Which of its own a chain holds after each step, counted from 1. Zero is its earlier state."""
 
-    proposals: list[Proposal]
-    shares: np.ndarray
-    modes: Modes
 
-    def propose(
-        self, normal: np.ndarray, uniform: np.ndarray, rng: np.random.Generator
-    ) -> Proposed[np.ndarray]:
-        """Return draws whose density is divided by their piece's fraction, so that they weigh that piece."""
-        if len(self.proposals) == 1:
-            return call(_propose, self.proposals[0], normal, uniform)
-        (used,) = np.nonzero(self.shares)
-        offers = [call(_propose, self.proposals[mode], normal, uniform) for mode in used]
-        chosen, rows = rng.choice(len(used), len(normal), p=self.shares[used]), np.arange(len(normal))
-        drawn = jax.tree.map(lambda *each: np.stack(each)[chosen, rows], *offers)
-        log_fraction = self.modes.log_fractions(drawn.position)[used[chosen], rows]
-        return drawn._replace(
-            log_density=drawn.log_density + np.log(self.shares[used[chosen]]) - log_fraction
-        )
+class Walk(NamedTuple):
+    """Runs the chains, a stretch at a time."""
+
+    length: int
+    """The steps in a stretch."""
+    advance: Callable[[int, np.ndarray], Steps]
+    """Takes the number of a stretch, and the log weights of the chains' states."""
+    close: Callable[[], None]
 
 
 class Weigher:
     """Evaluates one target. Batch number n always takes the same random numbers, whichever thread runs it."""
 
-    def __init__(self, target: Target, seed: int) -> None:
-        self.target, self.seed, self._used = target._replace(data=jax.device_put(target.data)), seed, 0
-        self._device = jax.default_device.value
+    def __init__(self, target: Target, seed: int, chains: int = 4) -> None:
+        self.seed, self._chains, self._used, self._device = seed, chains, 0, jax.default_device.value
+        self._is_accelerated = is_accelerator()
+        self.target = target if self._is_accelerated else target._replace(data=jax.device_put(target.data))
+
+    @property
+    def fewest_batches(self) -> int:
+        """How many batches cost no more than one."""
+        return self.target.program.lanes // BATCH if self._is_accelerated else 1
 
     def log_odds(self, position: np.ndarray, included: np.ndarray) -> np.ndarray:
         """Return the smooth part of the log density of some models at one position, up to a constant."""
         return self.target.by_shortcut("frozen").evaluate(position, included)[0]
 
-    def batches(self, proposal: Proposal | Blend, count: int, is_rough: bool = False) -> list[Weighted]:
-        """Return `count` batches of new, independent draws."""
-        with contextlib.closing(self.stream(proposal, count, is_rough)) as stream:
-            return stream.take(0, count)
-
-    def stream(self, proposal: Proposal | Blend, count: int, is_rough: bool = False) -> "Stream":
-        """Return `count` batches of new, independent draws, to be taken a few at a time."""
-        blend = proposal if isinstance(proposal, Blend) else Blend([proposal], np.ones(1), Modes([], 0))
-        blend = blend._replace(proposals=jax.device_put(blend.proposals))
-        self._used += count
+    def draw(self, proposal: Proposal | Blend, n_batches: int, is_rough: bool = False) -> Weighted:
+        """Return so many batches of new, independent draws."""
+        blend = proposal if isinstance(proposal, Blend) else Blend.of([proposal], np.ones(1), Modes([], 0))
         target = self.target.by_shortcut("rough") if is_rough else self.target
-        return Stream(functools.partial(self._batch, target, blend), range(self._used - count, self._used))
+        if not self._is_accelerated:
+            return join(list(in_threads(self._host_batch(target, blend), self._numbers(n_batches))))
+        walk = self._device_walk(target, blend, n_batches * BATCH / self._chains)
+        calls = range(math.ceil(n_batches * BATCH / (self._chains * walk.length)))
+        return take(
+            join([walk.advance(each, np.zeros(self._chains)).fresh for each in calls]),
+            slice(n_batches * BATCH),
+        )
 
-    @in_float64
-    def _batch(self, target: Target, blend: Blend, number: int) -> Weighted:
-        rng = np.random.default_rng([self.seed, number, 1])  # Several times quicker than JAX's on a CPU.
-        like = blend.proposals[0]
-        normal = rng.standard_normal((BATCH, len(like.centre) + len(like.rest_root)))
-        noise = rng.standard_normal((BATCH, self.target.noise_size))
-        with jax.default_device(self._device):
-            proposed = blend.propose(normal, rng.random((BATCH, n_uniforms(like))), rng)
-            log_weight, draw = target.weigh(proposed.position, proposed.included, noise, proposed.log_density)
-            return to_numpy(Weighted(proposed, log_weight, draw))
+    def walk(self, blend: Blend, n_steps: int) -> Walk:
+        """Return the means for each chain to take so many steps."""
+        if self._is_accelerated:
+            return self._device_walk(self.target, blend, n_steps)
+        numbers = self._numbers(math.ceil(n_steps / BATCH) * self._chains)
+        ahead = _Ahead(self._host_batch(self.target, blend), numbers)
+
+        def advance(stretch: int, log_weight: np.ndarray) -> Steps:
+            fresh = join(ahead.take(first := stretch * self._chains, self._chains))
+            slack = np.random.default_rng([self.seed, numbers[first], 4]).standard_exponential(
+                (self._chains, BATCH)
+            )
+            candidates = np.column_stack([log_weight, fresh.log_weight.reshape(slack.shape)])
+            return Steps(fresh, np.asarray(call(_accept, candidates, slack)))
+
+        return Walk(BATCH, advance, ahead.close)
+
+    def _numbers(self, count: int) -> range:
+        self._used += count
+        return range(self._used - count, self._used)
+
+    def _host_batch(self, target: Target, blend: Blend) -> Callable[[int], Weighted]:
+        (n_normals, n_uniforms), blend = blend.random_sizes, jax.device_put(blend)
+
+        @in_float64
+        def batch(number: int) -> Weighted:
+            rng = np.random.Generator(np.random.SFC64([self.seed, number, 1]))
+            with jax.default_device(self._device):
+                proposed = call(
+                    _propose, blend, rng.standard_normal((BATCH, n_normals)), rng.random((BATCH, n_uniforms))
+                )
+                noise = rng.standard_normal((BATCH, target.noise_size))
+                log_weight, draw = target.weigh(
+                    proposed.position, proposed.included, noise, proposed.log_density
+                )
+                return to_numpy(Weighted(proposed, log_weight, draw))
+
+        return batch
+
+    def _device_walk(self, target: Target, blend: Blend, n_steps: float) -> Walk:
+        program = target.program
+        length = math.ceil(program.lanes / self._chains)
+        numbers = self._numbers(math.ceil(n_steps / length) + 1)
+
+        def advance(stretch: int, log_weight: np.ndarray) -> Steps:
+            seed = np.random.SeedSequence([self.seed, numbers[stretch], 1]).generate_state(2)
+            return call(_advance, program, target.data, blend, seed, log_weight)
+
+        return Walk(length, advance, lambda: None)
 
 
-class Stream:
+@functools.partial(compiled, is_hot=True)
+def _advance(
+    program: Program, data: object, blend: Blend, seed: Array, log_weight: Float[Array, " chain"]
+) -> Steps:
+    """Draw the random numbers, propose, weigh and accept."""
+    shape = len(log_weight), math.ceil(program.lanes / len(log_weight))
+    count, (n_normals, n_uniforms) = math.prod(shape), blend.random_sizes
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), 3)
+    normal = jax.random.normal(keys[0], (count, n_normals + program.noise_size))
+    proposed = blend.propose(normal[:, :n_normals], jax.random.uniform(keys[1], (count, n_uniforms)))
+    rows = proposed.position, proposed.included, normal[:, n_normals:], proposed.log_density
+    _, weights, draw = dataclasses.replace(program, lanes=count).weigh(data, *rows)
+    candidates = jnp.column_stack([log_weight, weights.reshape(shape)])
+    held = jax.vmap(accepting.at_once)(candidates, jax.random.exponential(keys[2], shape))
+    return Steps(Weighted(proposed, weights, draw), held)
+
+
+class _Ahead:
     """Batches that other threads compute ahead of their use."""
 
     def __init__(self, one_batch: Callable[[int], Weighted], numbers: range) -> None:

@@ -39,4 +39,11 @@ class ModelPrior(NamedTuple):
         return np.isfinite(self.log_included) & np.isfinite(self.log_excluded)
 
 
+def fixed_at(included: np.ndarray) -> ModelPrior:
+    """Return the prior that allows one model."""
+    return ModelPrior(
+        np.where(included, 0, -np.inf), np.where(included, -np.inf, 0), np.zeros(len(included) + 1)
+    )
+
+
 NO_INDICATORS = ModelPrior(np.empty(0), np.empty(0), np.zeros(1))

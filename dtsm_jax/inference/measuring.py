@@ -7,7 +7,7 @@ import numpy as np
 from dtsm_jax.inference import tailoring, weights
 from dtsm_jax.inference.importance import Weigher, Weighted
 from dtsm_jax.inference.proposal import Proposal
-from dtsm_jax.support.batching import join, take
+from dtsm_jax.support.batching import take
 
 _GOOD_ERROR = 0.02
 _ROUNDS = (4, 8, 8, 8, 16, 16, 32)
@@ -35,7 +35,7 @@ def measure(trial: Trial, rng: np.random.Generator) -> weights.Evidence:
             break
         if drawn is not None:
             proposal = _adapted(proposal, drawn, rng)
-        drawn = join(weigher.batches(proposal, n_batches))
+        drawn = weigher.draw(proposal, n_batches)
         evidence = weights.evidence(drawn.log_weight)
     return evidence
 
@@ -43,7 +43,7 @@ def measure(trial: Trial, rng: np.random.Generator) -> weights.Evidence:
 def improved(weigher: Weigher, proposal: Proposal, rng: np.random.Generator) -> Proposal:
     """Return the proposal after a few rounds of learning from its own weighted draws."""
     for n_batches in _ROUNDS[:4]:
-        proposal = _adapted(proposal, join(weigher.batches(proposal, n_batches)), rng)
+        proposal = _adapted(proposal, weigher.draw(proposal, n_batches), rng)
     return proposal
 
 

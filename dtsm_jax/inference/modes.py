@@ -4,13 +4,16 @@ Each point belongs to the modes in fractions that sum to one. That splits the po
 for each mode, and each piece can have a proposal of its own.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from dtsm_jax.inference.newton import Peak
 from dtsm_jax.inference.target import Target
+from dtsm_jax.support.arrays import Numeric
 from dtsm_jax.support.errors import InputError
 
 _DF = 30
@@ -19,17 +22,36 @@ _LOWEST_LOG_WEIGHT = -12.0
 _NOTABLE_SHARE = 0.01
 
 
+class Territories(NamedTuple):
+    """The peaks as arrays. A spare place has a height of minus infinity."""
+
+    heights: Float[Numeric, " mode"]
+    centres: Float[Numeric, "mode dim"]
+    whitenings: Float[Numeric, "mode dim dim"]
+
+    def log_fractions(self, positions: Numeric, xp: ModuleType = np) -> Float[Numeric, "mode point"]:
+        """Return the log of the fraction of each point that belongs to each mode."""
+        distances = xp.sum(((positions - self.centres[:, None]) @ self.whitenings) ** 2, axis=2)
+        heights = self.heights[:, None] - (_DF + positions.shape[1]) / 2 * xp.log1p(distances / _DF)
+        heights -= heights.max(axis=0)
+        return heights - xp.log(xp.exp(heights).sum(axis=0))
+
+
 class Modes(NamedTuple):
     """The peaks that may carry weight, heaviest first."""
 
     peaks: list[Peak]
     n_starts: int
 
+    def territories(self, n_places: int, size: int) -> Territories:
+        """Return the peaks in arrays with so many places, for points of that size."""
+        spare = [(-np.inf, np.zeros(size), np.eye(size))] * (n_places - len(self.peaks))
+        rows = [(peak.value, peak.position, peak.whitening) for peak in self.peaks] + spare
+        return Territories(*map(np.array, zip(*rows, strict=True)))
+
     def log_fractions(self, positions: np.ndarray) -> np.ndarray:
         """Return the log of the fraction of each point that belongs to each mode, by mode and point."""
-        power = (_DF + positions.shape[-1]) / 2
-        heights = [peak.value - power * np.log1p(peak.distance(positions) ** 2 / _DF) for peak in self.peaks]
-        return special.log_softmax(heights, axis=0)
+        return np.asarray(self.territories(len(self.peaks), positions.shape[1]).log_fractions(positions))
 
     def facts(self, draws: np.ndarray | None = None) -> dict[str, float]:
         """Return how many modes carry weight, and the largest share: by the draws, or else by the peaks."""

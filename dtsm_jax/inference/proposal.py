@@ -88,9 +88,9 @@ def log_student(squared_distance: Scalar, size: int, df: float, xp: ModuleType =
     return constant - (df + size) / 2 * xp.log(1 + squared_distance / df)
 
 
-def n_uniforms(proposal: Proposal) -> int:
+def n_uniforms(n_indicators: int) -> int:
     """Return how many uniform numbers one draw takes, besides a normal one for each coordinate."""
-    return 3 + (MIXTURE_DF + _CONDITIONAL_DF) // 2 + len(proposal.is_open)
+    return 3 + (MIXTURE_DF + _CONDITIONAL_DF) // 2 + n_indicators
 
 
 def propose(

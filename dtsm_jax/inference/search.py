@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtsm_jax.inference.newton import BatchFunction, Peak, climb
+from dtsm_jax.inference import newton
+from dtsm_jax.inference.newton import BatchFunction, Peak
 
 Scatter = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 """Takes the highest point so far, and returns other places to start from, one in each row."""
@@ -52,6 +53,7 @@ def find_peaks(
     scatter: Scatter | None,
     rng: np.random.Generator,
     tolerance: float,
+    climb: Callable[[BatchFunction, np.ndarray, float], Peak] = newton.climb,
 ) -> Found:
     """Climb from `start`, and then from scattered starts until a round of them finds nothing higher."""
     peaks, n_starts = [climb(function, start, tolerance)], 1
@@ -69,7 +71,17 @@ def find_peaks(
                     peaks = sorted([*peaks, peak], key=lambda each: -each.value)
         if peaks[0] is best:
             break
-    return Found([peak for peak in peaks if peak.value >= peaks[0].value - _NEGLIGIBLE], n_starts)
+    return distinct(peaks, n_starts)
+
+
+def distinct(peaks: list[Peak], n_starts: int) -> Found:
+    """Return the outcome of a search whose climbs ended at these peaks."""
+    best, *others = sorted(peaks, key=lambda each: -each.value)
+    kept = [best]
+    for peak in others:
+        if peak.value >= best.value - _NEGLIGIBLE and not _is_known(peak.position, kept):
+            kept.append(peak)
+    return Found(kept, n_starts)
 
 
 def _is_known(points: np.ndarray, peaks: list[Peak]) -> np.ndarray:

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import special
 
 from dtsm_jax.inference import tailoring, weights
+from dtsm_jax.inference.blend import Blend
 from dtsm_jax.inference.chains import preparing, progress_bar
-from dtsm_jax.inference.importance import Blend, Weigher, Weighted
+from dtsm_jax.inference.importance import Weigher, Weighted
 from dtsm_jax.inference.modes import Modes, find_modes
 from dtsm_jax.inference.newton import Peak
 from dtsm_jax.inference.proposal import Proposal, Proposed
@@ -23,10 +24,6 @@ _MOST_LISTED_ELEMENTS = 12
 _FEW_MODELS_ROUNDS = (2, 4, 4, 8, 8, 16, 16, 32, 32, 32)
 _MANY_MODELS_ROUNDS = (8,) * 8 + (16,) * 4 + (32,) * 5
 """The number of batches in each round, at most."""
-_GOOD_EFFICIENCY = 0.55
-_GOOD_IF_COSTLY = 0.15
-_SLIGHT_IF_COSTLY = 7.0
-"""A piece whose log mass is this far below the first's hardly affects the blend's efficiency."""
 _LEAST_USABLE_SHARE = 0.1
 _MOST_STATES = 30_000
 _EVEN_SHARE = 0.1
@@ -70,7 +67,7 @@ def tree_at(weigher: Weigher, position: np.ndarray) -> np.ndarray:
 
 def draw_usable(weigher: Weigher, proposal: Proposal | Blend, n_batches: int) -> tuple[Weighted, float]:
     """Return the draws that have any weight, and the efficiency of all of them."""
-    drawn = join(weigher.batches(proposal, n_batches, is_rough=True))
+    drawn = weigher.draw(proposal, n_batches, is_rough=True)
     is_usable = np.isfinite(drawn.log_weight)
     if not is_usable.any():
         raise InputError(
@@ -89,8 +86,7 @@ class Adaptation:
         self._progress = progress
         has_many_models = weigher.target.models.is_open.sum() > _MOST_LISTED_ELEMENTS
         rounds = _MANY_MODELS_ROUNDS if has_many_models else _FEW_MODELS_ROUNDS
-        is_costly = bool(weigher.target.shortcuts)
-        good = _GOOD_IF_COSTLY if is_costly else _GOOD_EFFICIENCY
+        effort = weigher.target.effort
         with preparing(progress):
             self.modes = find_modes(weigher.target, weigher.seed)
             self._pieces = [_Piece(weigher, self.modes, mode, rng) for mode in range(len(self.modes.peaks))]
@@ -101,21 +97,20 @@ class Adaptation:
                 for count, n_batches in enumerate(rounds[1:], start=2):
                     piece.improve(n_batches)
                     bar.update()
-                    is_slight = is_costly and piece.log_mass < self._pieces[0].log_mass - _SLIGHT_IF_COSTLY
-                    if (count >= 3 and piece.efficiency >= good) or is_slight:
+                    is_slight = piece.log_mass < self._pieces[0].log_mass - effort.slight_mass
+                    if (count >= 3 and piece.efficiency >= effort.good_efficiency) or is_slight:
                         break
 
     @property
     def proposal(self) -> Blend:
         """The proposals so far, with shares that follow the modes' weights."""
-        shares = (1 - _EVEN_SHARE) * self._weights + _EVEN_SHARE / len(self._pieces)
-        return Blend([piece.proposal for piece in self._pieces], shares, self.modes)
+        return Blend.of([piece.proposal for piece in self._pieces], self._shares, self.modes)
 
     @property
     def efficiency(self) -> float:
         """The effective share of the blend's draws."""
         efficiencies = np.array([piece.efficiency for piece in self._pieces])
-        return float(1 / np.sum(self._weights**2 / (self.proposal.shares * efficiencies)))
+        return float(1 / np.sum(self._weights**2 / (self._shares * efficiencies)))
 
     def learn_from(self, chains: Proposed[np.ndarray]) -> None:
         """Adapt again, after a run whose chains found a region that the proposal had missed."""
@@ -128,6 +123,10 @@ class Adaptation:
                 for _ in range(2):
                     piece.improve(32)
                     bar.update()
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return (1 - _EVEN_SHARE) * self._weights + _EVEN_SHARE / len(self._pieces)
 
     @property
     def _weights(self) -> np.ndarray:
@@ -145,13 +144,13 @@ class _Piece:
 
     @property
     def efficiency(self) -> float:
-        """The effective share of the draws in the worse of the last two rounds, or if costly in the last."""
-        return min(self._efficiencies[-1 if self._weigher.target.shortcuts else -2 :])
+        """The effective share of the draws in the worst of the last rounds."""
+        return min(self._efficiencies[-self._weigher.target.effort.n_judged_rounds :])
 
     def improve(self, n_batches: int) -> None:
         """Draw, weigh and refit."""
         count = len(self._modes.peaks)
-        alone = Blend([self.proposal] * count, np.eye(count)[self._mode], self._modes)
+        alone = Blend.of([self.proposal] * count, np.eye(count)[self._mode], self._modes)
         (proposed, log_weight, _), efficiency = draw_usable(self._weigher, alone, n_batches)
         self._efficiencies.append(efficiency)
         self.log_mass = special.logsumexp(log_weight) - np.log(n_batches)

@@ -12,18 +12,24 @@ Each module has `init`, `build_kernel` and `as_top_level_api`:
 | `gvs`, `ssvs`, `reversible_jump` | coefficients together with the indicators that include them |
 """
 
-from dtsm_jax.kernels import (
-    gaussian_gibbs,
-    gvs,
-    random_walk,
-    reversible_jump,
-    ssvs,
-    tailored,
-    tarb,
-    variance_gibbs,
-    wishart_walk,
-)
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from dtsm_jax.kernels.regression import Regression, SelectionInfo, SelectionState
+
+if TYPE_CHECKING:
+    from dtsm_jax.kernels import (
+        gaussian_gibbs,
+        gvs,
+        random_walk,
+        reversible_jump,
+        ssvs,
+        tailored,
+        tarb,
+        variance_gibbs,
+        wishart_walk,
+    )
 
 __all__ = [
     "Regression",
@@ -39,3 +45,14 @@ __all__ = [
     "variance_gibbs",
     "wishart_walk",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load a kernel on first use, because the default sampler needs none, and BlackJAX is slow to import."""
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

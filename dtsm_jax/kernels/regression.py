@@ -9,12 +9,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.rows import is_in_one_piece
 
 Constraint = Callable[[Array], Array]
 """Says whether the prior admits a vector of coefficients."""
 
 LogModelPrior = Callable[[Array], Array]
 """Gives the log prior probability of a vector of indicators, up to a constant."""
+
+_MOST_BITS = 62
 
 
 class Regression(NamedTuple):
@@ -74,39 +77,78 @@ class Conditional(NamedTuple):
             return solved.at[j].set((targets[j] - jnp.sum(solved * self.root[:, j])) / self.root[j, j])
 
         targets = score * self.included
-        return jax.lax.fori_loop(0, len(score), substitute, 0 * targets)
+        return _over(self.included, substitute, 0 * targets)
 
     def mean_and_deviation(self, noise: Float[Array, " element"]) -> tuple[Array, Array]:
         """Return the mean, and a draw's distance from it given standard normal noise."""
-        size, targets = len(noise), jnp.stack([self.whitened_mean, noise * self.included])
+        targets = jnp.stack([self.whitened_mean, noise * self.included])
 
-        def substitute(count: Array, solved: Array) -> Array:
-            j = size - 1 - count
-            return solved.at[:, j].set((targets[:, j] - solved @ self.root[j]) / self.root[j, j])
+        def substitute(j: Array, solved: Array) -> Array:
+            return solved.at[:, j].set(
+                (targets[:, j] - jnp.sum(solved * self.root[j], axis=1)) / self.root[j, j]
+            )
 
-        mean, deviation = jax.lax.fori_loop(0, size, substitute, jnp.zeros_like(targets))
+        mean, deviation = _over(self.included, substitute, jnp.zeros_like(targets), is_backward=True)
         return mean, deviation
 
 
 def conditional(
     regression: Regression, prior_variance: Float[Array, " element"], included: Bool[Array, " element"]
 ) -> Conditional:
-    """Return the posterior of Bauer (2016, C.2). The score may have a column for each of several responses.
+    """Return the posterior of Bauer (2016, C.2)."""
+    precision = jnp.asarray(regression.precision)
+    return conditional_by_rows(lambda j: precision[j], regression.score, prior_variance, included)
+
+
+def conditional_by_rows(
+    precision_row: Callable[[Array], Array],
+    score: Float[Array, "element ..."],
+    prior_variance: Float[Array, " element"],
+    included: Bool[Array, " element"],
+) -> Conditional:
+    """Return the same from the rows of the precision. The score may have a column for each response.
 
     Masking keeps the shapes the same for any indicators. The factorisation is a loop and not a LAPACK call:
     it is as fast at this size, and two batched LAPACK calls at once can deadlock jaxlib's CPU thread pool.
     """
     size, variance = len(included), jnp.where(included, prior_variance, 1.0)
-    precision = jnp.where(included[:, None] & included, regression.precision, 0.0) + jnp.eye(size) / variance
-    system = jnp.concatenate([precision, regression.score.reshape(size, -1) * included[:, None]], axis=1)
+    scores = jnp.asarray(score).reshape(size, -1)
+    columns = jnp.arange(size + scores.shape[1])
 
     def eliminate(j: Array, upper: Array) -> Array:
-        row = system[j] - upper[:, j] @ upper
+        row = jnp.concatenate([jnp.where(included, precision_row(j), 0.0), scores[j]])
+        row = jnp.where(included[j], row, 0.0) + (columns == j) / variance[j]
+        if is_in_one_piece():
+            row = _over(included, lambda i, rest: rest - upper[i, j] * upper[i], row, stop=j)
+        else:
+            row -= (upper[:, j] * (columns[:size] < j)) @ upper
         return upper.at[j].set(row * jax.lax.rsqrt(row[j]))
 
-    upper = jax.lax.fori_loop(0, size, eliminate, jnp.zeros_like(system))
-    root, whitened = upper[:, :size], upper[:, size:].reshape(regression.score.shape)
+    upper = _over(included, eliminate, jnp.eye(size, len(columns)))
+    root, whitened = upper[:, :size], upper[:, size:].reshape(score.shape)
     return Conditional(root, whitened, included, -jnp.log(jnp.prod(jnp.diag(root) * jnp.sqrt(variance))))
+
+
+def _over(
+    included: Array,
+    step: Callable[[Array, Array], Array],
+    start: Array,
+    is_backward: bool = False,
+    stop: Array | None = None,
+) -> Array:
+    """Take a step for each element before `stop`. A draw with a loop of its own skips the excluded ones."""
+    size = len(included)
+    if not is_in_one_piece() or size > _MOST_BITS:
+        last = size if stop is None else stop
+        return jax.lax.fori_loop(0, last, lambda i, now: step(last - 1 - i if is_backward else i, now), start)
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, now = state
+        j = 63 - jax.lax.clz(left if is_backward else left & -left)
+        return left ^ (1 << j), step(j, now)
+
+    bits = jnp.sum(included << jnp.arange(size)) & (-1 if stop is None else (1 << stop) - 1)
+    return jax.lax.while_loop(lambda state: state[0] > 0, advance, (bits, start))[1]
 
 
 def single(

@@ -1,6 +1,5 @@
 """Run several fits' compiled calls as one."""
 
-import functools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -9,7 +8,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from dtsm_jax.support.devices import is_accelerator
 from dtsm_jax.support.threads import serially
+from dtsm_jax.support.transfers import call_each
 
 Result = TypeVar("Result")
 
@@ -18,8 +19,14 @@ _local = threading.local()
 
 def call(function: Callable[..., Result], *arguments: object) -> Result:
     """Call a compiled function, together with the other members of this thread's group if it has one."""
-    group = getattr(_local, "group", None)
-    return function(*arguments) if group is None else group.call(function, arguments)
+    if (group := getattr(_local, "group", None)) is not None:
+        return group.call(function, arguments)
+    return call_each(function, [arguments], 1)[0] if is_accelerator() else function(*arguments)
+
+
+def group_width() -> int:
+    """Return how many fits share the device with this thread's, itself included."""
+    return group.width if (group := getattr(_local, "group", None)) else 1
 
 
 def in_lockstep(tasks: Sequence[Callable[[], Result]], width: int) -> list[Future]:
@@ -50,13 +57,15 @@ def in_lockstep(tasks: Sequence[Callable[[], Result]], width: int) -> list[Futur
 
 class _Group:
     def __init__(self, n_members: int, width: int) -> None:
-        self._n_members, self._width, self._lock = n_members, width, threading.Lock()
+        self._n_members, self.width, self._lock = n_members, width, threading.Lock()
         self._waiting: dict[tuple, list[tuple[tuple, Future]]] = {}
+        self._ranks: dict[tuple, int] = {}
 
     def call(self, function: Callable[..., Result], arguments: tuple) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         key = function, structure, tuple(map(np.shape, leaves)), jax.default_device.value
         with self._lock:
+            self._ranks.setdefault(key, len(self._ranks))
             self._waiting.setdefault(key, []).append((arguments, future := Future[Result]()))
             self._serve()
         return future.result()
@@ -67,24 +76,16 @@ class _Group:
             self._serve()
 
     def _serve(self) -> None:
-        """Once all are waiting, serve the largest set of like calls. Those left over fall into step later."""
+        """Once all are waiting, serve the kind of call that came up first, so that those behind catch up."""
         if not self._waiting or sum(map(len, self._waiting.values())) < self._n_members:
             return
-        key = max(self._waiting, key=lambda each: len(self._waiting[each]))
+        key = min(self._waiting, key=self._ranks.__getitem__)
         arguments, futures = zip(*self._waiting.pop(key), strict=True)
         try:
-            padded = [*arguments, *[arguments[0]] * (self._width - len(arguments))]
             with jax.enable_x64(True), jax.default_device(key[-1]):
-                stacked = jax.tree.map(
-                    np.asarray, _stacked(key[0])(*jax.tree.map(lambda *each: np.stack(each), *padded))
-                )
-            for lane, future in enumerate(futures):
-                future.set_result(jax.tree.map(lambda each, lane=lane: each[lane], stacked))
+                results = call_each(key[0], arguments, self.width)
+            for future, result in zip(futures, results, strict=True):
+                future.set_result(result)
         except Exception as error:
             for future in futures:
                 future.set_exception(error)
-
-
-@functools.cache
-def _stacked(function: Callable[..., Result]) -> Callable[..., Result]:
-    return jax.jit(jax.vmap(function))

@@ -111,3 +111,12 @@ def sandwich(outer: Float[Array, "row n"], inner: Float[Array, "n n"]) -> Float[
     """Return outer @ inner @ outer.T for a symmetric inner matrix, exactly symmetric."""
     product = matmul(matmul(outer, inner), outer.T)
     return (product + product.T) / 2
+
+
+def ordered(values: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Return the values from the least to the greatest."""
+    row = list(values)
+    for last in range(len(row) - 1, 0, -1):
+        for i in range(last):
+            row[i], row[i + 1] = jnp.minimum(row[i], row[i + 1]), jnp.maximum(row[i], row[i + 1])
+    return jnp.stack(row)

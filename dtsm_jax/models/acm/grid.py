@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
+import scipy
 
 from dtsm_jax.data.maturities import describe, label
 from dtsm_jax.data.panel import Doubt, YieldPanel
@@ -41,7 +41,9 @@ def _filling(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         ]
 
     fitting = np.linalg.pinv(curves(known))
-    misses = CubicSpline(known, np.eye(len(known)) - curves(known) @ fitting, bc_type="natural")
+    misses = scipy.interpolate.CubicSpline(
+        known, np.eye(len(known)) - curves(known) @ fitting, bc_type="natural"
+    )
     return (curves(wanted) @ fitting + misses(np.maximum(wanted, known[0]))).T
 
 

@@ -16,6 +16,7 @@ from dtsm_jax.core.spec import Params
 from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.design import N_LATENT, Layout
 from dtsm_jax.support.batching import in_batches
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 
@@ -151,7 +152,7 @@ def build_prior(priors: Mapping[str, tuple], size: int) -> Prior:
     )
 
 
-_log_probs = jax.jit(jax.vmap(Prior.log_prob, in_axes=(None, 0, None)))
+_log_probs = compiled(jax.vmap(Prior.log_prob, in_axes=(None, 0, None)))
 
 
 @in_float64

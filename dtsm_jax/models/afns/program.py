@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -13,8 +12,9 @@ from numpyro.distributions import constraints, transforms
 from dtsm_jax.affine.dynamics import is_stationary
 from dtsm_jax.core.distributions import Custom, Guesses, StartNear, cut_prior, observe_series
 from dtsm_jax.models.afns.spec import AFNSSpec
+from dtsm_jax.support.compiled import compiled
 
-_is_stationary = jax.jit(is_stationary)
+_is_stationary = compiled(is_stationary)
 
 
 def prior(spec: AFNSSpec) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from dtsm_jax.models.afns import coordinates
 from dtsm_jax.models.afns.posterior import Posterior
 from dtsm_jax.models.afns.spec import AFNSSpec
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.compiled import compiled
 
 _CHUNK = 10
 _WARMUP = 100
@@ -62,7 +63,7 @@ def _sample_in_blocks(spec: AFNSSpec, method: str, settings: Settings) -> Run:
     return Run(draws, stats, modes.facts())
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=[0])
 def _advance(
     method: str, posterior: Posterior, tuning: _Tuning, positions: Array, key: PRNGKeyArray
 ) -> tuple[Array, tuple]:

@@ -21,6 +21,7 @@ from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.kernels.regression import Regression, conditional
 from dtsm_jax.models.futures.design import N_FACTORS, Design, contract_loadings, is_admissible, q_transition
 from dtsm_jax.support.arrays import Numeric, Scalar
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.small import lower_inverse, matmul
 
 N_CURVED = 2
@@ -45,7 +46,7 @@ class Prior(NamedTuple):
         )
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.vmap, in_axes=(None, 0))
 def log_priors(prior: Prior, params: Mapping[str, Array]) -> Array:
     """Return each draw's log prior density, as one of σ_e and not of its square, with the cut."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,8 +13,9 @@ from dtsm_jax.core.priors import Bernoulli, BetaBinomial, InverseGamma, InverseW
 from dtsm_jax.models.futures.design import N_FACTORS, is_admissible
 from dtsm_jax.models.futures.spec import FuturesSpec
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.compiled import compiled
 
-_is_allowed = jax.jit(lambda design, params: is_admissible(design.affine_model(params).p.transition))
+_is_allowed = compiled(lambda design, params: is_admissible(design.affine_model(params).p.transition))
 
 
 def prior(

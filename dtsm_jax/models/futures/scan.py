@@ -26,6 +26,7 @@ from dtsm_jax.models.futures.posterior import Posterior, Transitions, to_params,
 from dtsm_jax.models.futures.spec import FuturesSpec
 from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.small import cholesky
 
 MOST_MODELS = 32
@@ -155,7 +156,7 @@ def _start(spec: FuturesSpec, included: np.ndarray, chains: int, rng: np.random.
     )
 
 
-@jax.jit
+@compiled
 def _advance(
     posterior: Posterior, plan: _Plan, states: _State, gain: Array, is_first: Array, key: PRNGKeyArray
 ) -> tuple[_State, tuple]:

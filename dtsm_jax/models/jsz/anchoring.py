@@ -24,6 +24,7 @@ from dtsm_jax.models.jsz.surveys.rows import Rows
 from dtsm_jax.models.jsz.surveys.tangent import best_tangent
 from dtsm_jax.models.jsz.surveys.term import Tangent, linearised
 from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.compiled import compiled
 
 _BATCH = 128
 
@@ -115,7 +116,7 @@ def located(posterior: Posterior, draws: Params, margin: float = 1e-5) -> np.nda
     return np.c_[position, from_sigma(shocks, moments.macro_sigma)]
 
 
-@jax.jit
+@compiled
 def _drifts(posterior: Posterior, positions: Array) -> tuple[Array, Array]:
     def one(position: Array) -> tuple[Array, Array]:
         point = Point.at(posterior, position)
@@ -124,7 +125,7 @@ def _drifts(posterior: Posterior, positions: Array) -> tuple[Array, Array]:
     return jax.vmap(one)(positions)
 
 
-@jax.jit
+@compiled
 def _shadow_yields(observer: Observer, pricing: dict[str, Array], data: Observed) -> Array:
     size = len(observer.weights)
     model = observations.affine_model(
@@ -135,7 +136,7 @@ def _shadow_yields(observer: Observer, pricing: dict[str, Array], data: Observed
     return errors + gaussian.fitted(gaussian.pricing(model), states[:, :size], data.bound)
 
 
-@jax.jit
+@compiled
 def _expanded(parts: Parts, position: Array, coefficients: Array) -> tuple[Regression, Tangent, Array]:
     at = Slice.at(parts, position)
     return at.stacked(), linearised(at.residuals, coefficients), at.offset

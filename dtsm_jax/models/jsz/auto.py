@@ -9,7 +9,7 @@ from dtsm_jax.core.shocks import from_sigma
 from dtsm_jax.core.spec import Params
 from dtsm_jax.inference import independence
 from dtsm_jax.inference.chains import Run, Settings, preparing
-from dtsm_jax.inference.newton import climb
+from dtsm_jax.inference.effort import COSTLY, WATCHFUL
 from dtsm_jax.inference.search import Listed
 from dtsm_jax.inference.target import Shortcuts, Target
 from dtsm_jax.models.jsz import coordinates, extended
@@ -22,8 +22,6 @@ from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.support.batching import take
 
 _MOST_FIRST_STEPS = 25
-_LEAST_SHARE = 0.1
-_LEAST_SHARE_IF_COSTLY = 0.06
 
 
 def collapsed_target(spec: JSZSpec, has_wide_spike: bool = False) -> Target:
@@ -44,8 +42,7 @@ def collapsed_target(spec: JSZSpec, has_wide_spike: bool = False) -> Target:
 def climbed(prior: Prior, history: History, start: Params) -> Summit:
     """Return the largest model's peak nearest to a start, with the log of its weight."""
     target, largest = target_from(history, prior, start)[0], prior.models.forced_in | prior.models.is_open
-    smooth = target.by_shortcut("smooth")
-    peak = climb(lambda points: smooth.evaluate(points, largest)[0], target.start, 0.3, _MOST_FIRST_STEPS)
+    (peak,) = target.climb(target.start[None], largest, 0.3, _MOST_FIRST_STEPS)
     draw = take(target.by_shortcut("frozen").evaluate(peak.position, largest)[1], 0)
     return Summit(peak.log_weight, {"k_inf": draw.k_inf, "phi_q": draw.phi_q, "sigma": draw.sigma})
 
@@ -54,16 +51,16 @@ def target_from(history: History, prior: Prior, typical: Params) -> tuple[Target
     """Return a collapsed posterior that starts at a `typical` draw, and what fixes its coordinates."""
     size = len(history.observer.weights)
     if history.is_plain:
-        posterior = build_posterior(history.moments(), prior)
+        posterior = build_posterior(history.moments().padded(), prior)
         return Target(
-            collapsed_density, posterior, prior.models, centred(posterior, typical), size, 256
+            collapsed_density, posterior, prior.models, centred(posterior, typical), size, 1
         ), posterior
     parts = history.parts(prior, typical)
     if parts.surveys:
         parts = parts._replace(models=Models(bool(prior.models.is_open.any())))
     start = located(parts.posterior, take(typical, None))[0]
     target = Target(extended.density, parts, prior.models, start, size, 64, n_noise=extended.n_noise(parts))
-    target = target._replace(least_share=_LEAST_SHARE_IF_COSTLY if parts.floor else _LEAST_SHARE)
+    target = target._replace(effort=COSTLY if parts.floor else WATCHFUL)
     if parts.floor:
         smooth, rough, frozen = (
             with_accuracy(parts, each) for each in (floor.SMOOTH, floor.ROUGH, floor.FROZEN)

@@ -42,6 +42,7 @@ from dtsm_jax.models.jsz.posterior import Posterior
 from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.compiled import compiled
 
 _CHUNK = 250
 _WARMUP = 2000
@@ -137,7 +138,7 @@ def _adapt(tuning: _Tuning, positions: np.ndarray) -> _Tuning:
     return tuning._replace(mean=mean, covariance=(1 - share) * tuning.covariance + share * scatter)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=[0])
 def _advance(
     method: tuple[str, bool],
     posterior: Posterior,

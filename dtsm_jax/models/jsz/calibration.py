@@ -10,7 +10,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from dtsm_jax.analysis.moments import largest_root
 from dtsm_jax.core import risk_prices
@@ -45,7 +45,9 @@ class Calibration:
 
     def p_values(self) -> pd.Series:
         """Return the Cramér-von Mises test of uniformity for each quantity."""
-        return self.ranks.apply(lambda ranks: stats.cramervonmises(ranks, "uniform").pvalue).rename("p_value")
+        return self.ranks.apply(lambda ranks: scipy.stats.cramervonmises(ranks, "uniform").pvalue).rename(
+            "p_value"
+        )
 
     @property
     def passed(self) -> bool:
@@ -144,7 +146,7 @@ def _from_prior(model: JSZ, rng: np.random.Generator) -> Params:
     assert model.sigma_e_prior
     size, shape = model.n_factors, (_CANDIDATES, len(model.prior_variances))
     root, prior = scale_root(model.sigma_prior, size), model.model_prior
-    covariance = stats.invwishart.rvs(model.sigma_prior.df, root @ root.T, _CANDIDATES, rng)
+    covariance = scipy.stats.invwishart.rvs(model.sigma_prior.df, root @ root.T, _CANDIDATES, rng)
 
     chance = (
         rng.beta(prior.a, prior.b, (_CANDIDATES, 1))

@@ -16,9 +16,11 @@ from dtsm_jax.models.jsz.bound.validity import Limit
 from dtsm_jax.models.jsz.macro.equations import log_jeffreys
 from dtsm_jax.models.jsz.observations import Observer
 from dtsm_jax.models.jsz.posterior import Prior
+from dtsm_jax.support.compiled import compiled
+from dtsm_jax.support.rows import map_rows
 
 
-@jax.jit
+@compiled
 def plain_likelihood(params: dict[str, Array], moments: likelihood.Moments) -> Array:
     """Return the log density of Gaussian yields with no macro series, from their moments."""
     at = likelihood.section(params["phi_q"], params["sigma"], moments)
@@ -26,7 +28,7 @@ def plain_likelihood(params: dict[str, Array], moments: likelihood.Moments) -> A
     return likelihood.log_likelihood(at, params["k_inf"], prices, params["sigma_e"] ** 2, moments)
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.vmap, in_axes=(0, None, None))
 def log_priors(params: dict[str, Array], prior: Prior, moments: likelihood.Moments) -> Array:
     """Return the log prior density of each draw. An excluded price that is not zero is in SSVS's spike."""
@@ -44,15 +46,20 @@ def log_priors(params: dict[str, Array], prior: Prior, moments: likelihood.Momen
     return jnp.where(is_stationary(likelihood.affine_model(params, moments).p.transition), value, -jnp.inf)
 
 
-plain_likelihoods = jax.jit(jax.vmap(plain_likelihood, in_axes=(0, None)))
-affine_model = jax.jit(likelihood.affine_model)
-affine_models = jax.jit(jax.vmap(likelihood.affine_model, in_axes=(0, None)))
-by_date = jax.jit(jax.vmap(Observer.log_density, in_axes=(None, 0, 0, None)))
-states = jax.jit(jax.vmap(Observer.states, in_axes=(None, 0, None)))
-replicates = jax.jit(jax.vmap(Observer.replicate, in_axes=(None, 0, 0, 0, None)))
+@compiled
+def affine_models(draws: dict[str, Array], moments: likelihood.Moments) -> AffineModel:
+    """Return the common record of each draw."""
+    return map_rows(lambda params: likelihood.affine_model(params, moments), draws)
 
 
-@jax.jit
+plain_likelihoods = compiled(jax.vmap(plain_likelihood, in_axes=(0, None)))
+affine_model = compiled(likelihood.affine_model)
+by_date = compiled(jax.vmap(Observer.log_density, in_axes=(None, 0, 0, None)))
+states = compiled(jax.vmap(Observer.states, in_axes=(None, 0, None)))
+replicates = compiled(jax.vmap(Observer.replicate, in_axes=(None, 0, 0, 0, None)))
+
+
+@compiled
 def formula_error(observer: Observer, limit: Limit, model: AffineModel) -> tuple[Array, Array]:
     """Return the gauge of the forward formula's error at one draw, and its term in the log prior."""
     size, forwards = len(observer.weights), observer.pricing(model)
@@ -61,4 +68,4 @@ def formula_error(observer: Observer, limit: Limit, model: AffineModel) -> tuple
     return gauge, limit.log_prior(gauge)
 
 
-formula_errors = jax.jit(jax.vmap(formula_error, in_axes=(None, None, 0)))
+formula_errors = compiled(jax.vmap(formula_error, in_axes=(None, None, 0)))

@@ -13,14 +13,15 @@ from jaxtyping import Array, Bool, Float
 
 from dtsm_jax.core import risk_prices
 from dtsm_jax.core.shocks import to_sigma
-from dtsm_jax.inference.newton import climb
+from dtsm_jax.inference.indicators import fixed_at
+from dtsm_jax.inference.target import Target
 from dtsm_jax.models.jsz.likelihood import Moments, log_likelihood, profile, section
-from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.devices import is_accelerator
 from dtsm_jax.support.errors import InputError
-from dtsm_jax.support.lockstep import call
 from dtsm_jax.support.precision import in_float64
+from dtsm_jax.support.small import ordered
 
-_BATCH = 128
 _GRID_POINTS = 1024
 _STARTS = 4
 _APART = 1e-3
@@ -40,22 +41,16 @@ class Estimate(NamedTuple):
 @in_float64
 def maximise(moments: Moments, included: np.ndarray) -> Estimate:
     """Return the highest peak that a search from several starts finds."""
-    data = jax.device_put((included, moments))
-
-    def evaluate(points: np.ndarray) -> tuple:
-        return call(_concentrate_batch, points, *data)
-
-    def values(points: np.ndarray) -> np.ndarray:
-        return in_batches(lambda batch: evaluate(batch)[0], points, _BATCH)
-
-    grid = _grid(moments)
-    heights = values(grid)
+    grid, size = _grid(moments), len(moments.sigma)
+    data = moments.padded() if is_accelerator() else jax.device_put(moments.padded())
+    target = Target(_concentrated, data, fixed_at(included), grid[0], size, lanes=1, n_noise=0)
+    heights = target.evaluate(grid, included)[0]
     if not np.isfinite(heights).any():
         raise InputError(
             "The likelihood cannot be evaluated on these yields. Use fewer factors or other maturities."
         )
-    peaks = [climb(values, start, tolerance=1e-7) for start in _spread_out(grid, heights, len(moments.sigma))]
-    heights, params = in_batches(evaluate, np.stack([peak.position for peak in peaks]), _BATCH)
+    peaks = target.climb(np.array(_spread_out(grid, heights, size)), included, tolerance=1e-7)
+    heights, params = target.evaluate(np.stack([peak.position for peak in peaks]), included)
     best = heights.argmax()
     is_rival = np.isfinite(heights) & (np.abs(params["phi_q"] - params["phi_q"][best]).max(axis=1) > _APART)
     return Estimate(float(heights[best]), take(params, best), take(params, is_rival))
@@ -78,12 +73,12 @@ def _spread_out(grid: np.ndarray, heights: np.ndarray, size: int) -> list[np.nda
     return starts
 
 
-def _concentrate(
-    position: Float[Array, " dim"], included: Bool[Array, " element"], moments: Moments
-) -> tuple[Array, dict[str, Array]]:
+def _concentrated(
+    moments: Moments, position: Float[Array, " dim"], included: Bool[Array, " element"], noise: Array
+) -> tuple[Array, Array, dict[str, Array]]:
     """Return the highest log-likelihood at these roots and this Σ, with the parameters that reach it."""
     size = len(moments.sigma)
-    phi_q = jnp.exp(-jnp.sort(position[:size] ** 2))
+    phi_q = jnp.exp(-ordered(position[:size] ** 2))
     sigma = to_sigma(position[size:], moments.sigma)[0]
     at = section(phi_q, sigma, moments)
     flat = profile(at, jnp.full(len(included), _FLAT_VARIANCE), included, moments)
@@ -106,9 +101,4 @@ def _concentrate(
         "lambda0": lambda0,
         "lambda1": lambda1,
     }
-    return jnp.where(jnp.isfinite(value), value, -jnp.inf), params
-
-
-@jax.jit
-def _concentrate_batch(positions: Array, included: Array, moments: Moments) -> tuple[Array, dict[str, Array]]:
-    return jax.vmap(_concentrate, in_axes=(0, None, None))(positions, included, moments)
+    return value, jnp.ones(()), params

@@ -23,6 +23,7 @@ from dtsm_jax.models.jsz.bound.starts import Summit
 from dtsm_jax.models.jsz.posterior import Point, Prior
 from dtsm_jax.models.jsz.slices import FLAT_VARIANCE, Parts, Slice
 from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.precision import in_float64
 
 _BATCH = 128
@@ -67,7 +68,7 @@ def _polished(exact: Heights, peak: Peak) -> np.ndarray:
     return best
 
 
-@jax.jit
+@compiled
 def _heights(parts: Parts, is_free: Array, moves: Array, points: Array) -> tuple[Array, dict[str, Array]]:
     usual = parts.posterior.moments
     size = len(usual.sigma)

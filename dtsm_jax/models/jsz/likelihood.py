@@ -16,10 +16,12 @@ from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.jsz import jsz_geometry, jsz_intercepts
 from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.core import risk_prices
-from dtsm_jax.kernels.regression import Conditional, Regression, conditional
+from dtsm_jax.kernels.regression import Conditional, Regression, conditional_by_rows
 from dtsm_jax.models.jsz.macro.equations import whole_model, widened
 from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.small import lower_inverse, matmul, matvec
+
+_WIDTH = 20
 
 
 class Moments(NamedTuple):
@@ -33,7 +35,7 @@ class Moments(NamedTuple):
     mean_factors: Float[Numeric, " factor"]
     factor_root: Float[Numeric, "factor factor"]
     """A square root of the demeaned factors' cross-product."""
-    yield_slopes: Float[Numeric, "maturity factor"]
+    yield_slopes: Float[Numeric, "factor maturity"]
     least_squares: Scalar
     """The sum of squared residuals of the yields on a constant and the factors."""
     gram: Float[Numeric, "regressor regressor"]
@@ -71,8 +73,21 @@ class Moments(NamedTuple):
     @property
     def n_errors(self) -> Scalar:
         """The number of independent measurement errors, T (J − N)."""
-        n_factors, n_maturities = self.weights.shape
-        return self.n_dates * (n_maturities - n_factors)
+        return self.n_dates * ((self.periods > 0).sum() - len(self.weights))
+
+    def padded(self) -> "Moments":
+        """Return the moments with empty maturities at the end, so that most panels share compiled code."""
+
+        def pad(name: str) -> np.ndarray:
+            values = getattr(self, name)
+            return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -len(self.periods) % _WIDTH)])
+
+        return self._replace(
+            weights=pad("weights"),
+            periods=pad("periods"),
+            mean_yields=pad("mean_yields"),
+            yield_slopes=pad("yield_slopes"),
+        )
 
 
 def compute_moments(
@@ -106,7 +121,7 @@ def compute_moments(
         mean_yields=mean_yields,
         mean_factors=weights @ mean_yields,
         factor_root=np.transpose(np.linalg.qr(centred, mode="r")),
-        yield_slopes=slopes.T,
+        yield_slopes=slopes,
         least_squares=np.sum((centred_yields - centred @ slopes) ** 2),
         gram=lagged.T @ lagged,
         coefficients=coefficients.T,
@@ -170,10 +185,10 @@ def section(
         geometry, sigma, moments.weights, moments.periods, moments.periods_per_year
     )
 
-    mean_error = moments.mean_yields - at_zero.yields - matvec(geometry.slope, moments.mean_factors)
+    mean_error = moments.mean_yields - at_zero.yields - matvec(geometry.slope.T, moments.mean_factors)
     k_best = jnp.sum(mean_error * per_k.yields) / jnp.sum(per_k.yields**2)
     from_means = moments.n_dates * jnp.sum((mean_error - k_best * per_k.yields) ** 2)
-    from_slopes = jnp.sum(matmul(moments.yield_slopes - geometry.slope, moments.factor_root) ** 2)
+    from_slopes = jnp.sum(matmul(moments.factor_root.T, moments.yield_slopes - geometry.slope) ** 2)
 
     inverse = lower_inverse(sigma)
     return Section(
@@ -220,9 +235,16 @@ def profile(
     """Integrate the free risk prices out of the P-likelihood."""
     regression, at_zero = at.price_regression(at.k_best, moments)
     score_per_k = -jnp.kron(moments.gram[0], matvec(at.shock_precision, at.q_per_k))
-    both = Regression(regression.precision, jnp.stack([regression.score, score_per_k], axis=1))
-    prices = conditional(both, prior_variance, included)
-    (whitened, per_k), size = prices.whitened_mean.T, len(at.q_per_k)
+    size, gram = len(at.q_per_k), jnp.asarray(moments.gram)
+    regressor, shock = jnp.divmod(jnp.arange(len(included)), size)
+    by_regressor, by_shock = gram[:, regressor], jnp.tile(at.shock_precision, len(gram))
+    prices = conditional_by_rows(
+        lambda j: by_regressor[regressor[j]] * by_shock[shock[j]],
+        jnp.stack([regression.score, score_per_k], axis=1),
+        prior_variance,
+        included,
+    )
+    whitened, per_k = prices.whitened_mean.T
     return Profile(
         value=at_zero + prices.log_shrinkage + jnp.sum(whitened**2) / 2,
         slope=jnp.sum(regression.score[:size] * at.q_per_k) + jnp.sum(whitened * per_k),

@@ -20,6 +20,7 @@ from dtsm_jax.affine.shadow import Solution, shadow_factors
 from dtsm_jax.models.jsz.likelihood import Moments
 from dtsm_jax.models.jsz.macro.equations import pricing_part, whole_model
 from dtsm_jax.support.arrays import Numeric, Scalar
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.small import lower_inverse
 
 Pricing = Loadings | Forwards
@@ -130,13 +131,13 @@ def observer_of(moments: Moments, is_bounded: bool) -> Observer:
     return Observer(weights, projection, moments.log_volume, periods, per_year, is_bounded)
 
 
-@jax.jit
+@compiled
 def affine_model(observer: Observer, params: dict[str, Array]) -> AffineModel:
     """Return the common record of one draw, in a form that can be differentiated."""
     bonds = jnp.asarray(observer.weights), observer.periods, observer.periods_per_year
     return whole_model(*jsz_pricing(params["k_inf"], params["phi_q"], params["sigma"], *bonds), params)
 
 
-states = jax.jit(Observer.states)
-simulate = jax.jit(Observer.simulate)
-log_density = jax.jit(Observer.log_density)
+states = compiled(Observer.states)
+simulate = compiled(Observer.simulate)
+log_density = compiled(Observer.log_density)

@@ -27,6 +27,7 @@ from dtsm_jax.models.jsz.posterior import Collapsed, Posterior
 from dtsm_jax.models.jsz.slices import Parts
 from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.support.batching import in_batches, join, take
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 
@@ -36,11 +37,11 @@ _MOST_UNMOVED = 0.15
 _LEAST_VARIANCE = 1e-8
 _CLEARLY_HIGHER = 3.0
 
-_pricings = jax.jit(jax.vmap(Observer.pricing, in_axes=(None, 0)))
-_read = jax.jit(jax.vmap(Observer.read, in_axes=(None, 0, None)))
-_densities = jax.jit(jax.vmap(Observer.log_density_given, in_axes=(None, 0, 0, 0, None)))
-_stationary = jax.jit(jax.vmap(is_stationary))
-_proposal_density = jax.jit(lambda fitted, points: proposal.log_density(fitted, *points))
+_pricings = compiled(jax.vmap(Observer.pricing, in_axes=(None, 0)))
+_read = compiled(jax.vmap(Observer.read, in_axes=(None, 0, None)))
+_densities = compiled(jax.vmap(Observer.log_density_given, in_axes=(None, 0, 0, 0, None)))
+_stationary = compiled(jax.vmap(is_stationary))
+_proposal_density = compiled(lambda fitted, points: proposal.log_density(fitted, *points))
 
 
 class Learner:
@@ -206,7 +207,7 @@ def _steps(weigher: Weigher, fitted: proposal.Proposal, start: tuple, rng: np.ra
     held, count = (log_density - log_proposal, included, draw), len(position)
     is_unmoved, n_steps, log_weights = np.ones(count, dtype=bool), 0, []
     while is_unmoved.mean() > _MOST_UNMOVED and n_steps < _MOST_STEPS:
-        fresh = join(weigher.batches(fitted, 2 * math.ceil(count / (1.1 * BATCH)) + 2 * (not n_steps)))
+        fresh = weigher.draw(fitted, 2 * math.ceil(count / (1.1 * BATCH)) + 2 * (not n_steps))
         log_weights.append(fresh.log_weight)
         offered = jax.tree.leaves((fresh.log_weight, fresh.proposed.included, fresh.draw))
         for rows in np.arange(len(offered[0]) // count * count).reshape(-1, count):

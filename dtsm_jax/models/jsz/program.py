@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -20,9 +19,10 @@ from dtsm_jax.models.jsz.likelihood import Moments
 from dtsm_jax.models.jsz.macro import equations
 from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.compiled import compiled
 
 # NumPyro runs a program several times outside `jit`, where each operation would be compiled on its own.
-_is_stationary = jax.jit(is_stationary)
+_is_stationary = compiled(is_stationary)
 
 
 def prior(spec: JSZSpec, model_prior: Bernoulli | BetaBinomial | None) -> dict[str, Array]:

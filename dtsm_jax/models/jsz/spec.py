@@ -95,6 +95,10 @@ class JSZSpec(Spec):
         return likelihood.compute_moments(yields, self.weights, periods, 12 // step, macro=macro)
 
     @cached_property
+    def _padded(self) -> likelihood.Moments:
+        return self.moments.padded()
+
+    @cached_property
     def observer(self) -> Observer:
         """The data's density date by date."""
         return observer_of(self.moments, self.has_bound)
@@ -245,7 +249,7 @@ class JSZSpec(Spec):
     @in_float64
     def affine_models(self, draws: Params) -> AffineModel:
         needed = {name: draws[name] for name in self.labels()[0] if name not in ("gamma", "sigma_e")}
-        return in_batches(lambda batch: densities.affine_models(batch, self.moments), needed, _BATCH)
+        return in_batches(lambda batch: densities.affine_models(batch, self._padded), needed, _BATCH)
 
     def paths(self, draws: Params, panel: YieldPanel | None = None) -> Paths:
         panel = self.panel if panel is None else panel
@@ -282,23 +286,23 @@ class JSZSpec(Spec):
     @in_float64
     def log_likelihood(self, params: Params) -> float:
         if self.history.is_plain:
-            value = float(densities.plain_likelihood(params, self.moments))
+            value = float(densities.plain_likelihood(params, self._padded))
         else:
             value = float(self.pointwise(take(params, None)).sum())
-        if not np.isfinite(densities.affine_model(params, self.moments).q.intercept).all() or np.isnan(value):
+        if not np.isfinite(densities.affine_model(params, self._padded).q.intercept).all() or np.isnan(value):
             raise InputError("These parameters give no finite bond prices. Keep phi_q between 0 and 1.")
         return value
 
     @in_float64
     def log_likelihoods(self, draws: Params) -> np.ndarray:
         if self.history.is_plain:
-            return in_batches(lambda batch: densities.plain_likelihoods(batch, self.moments), draws, _BATCH)
+            return in_batches(lambda batch: densities.plain_likelihoods(batch, self._padded), draws, _BATCH)
         return self.pointwise(draws).sum(axis=1)
 
     @in_float64
     def log_priors(self, draws: Params) -> np.ndarray:
         prior = self.prior(has_wide_spike=True)
-        own = in_batches(lambda batch: densities.log_priors(batch, prior, self.moments), draws, _BATCH)
+        own = in_batches(lambda batch: densities.log_priors(batch, prior, self._padded), draws, _BATCH)
         return own + self.formula_errors(draws)[1] if self.bound else own
 
     @in_float64

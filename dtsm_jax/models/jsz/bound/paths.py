@@ -14,6 +14,7 @@ from dtsm_jax.core.spec import Paths
 from dtsm_jax.models.jsz.bound.levels import REMEDY
 from dtsm_jax.models.jsz.observations import Observed, Observer
 from dtsm_jax.support.batching import in_batches, take
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 
@@ -41,7 +42,7 @@ def shadow_paths(observer: Observer, models: AffineModel, data: Observed, dates:
     )
 
 
-@jax.jit
+@compiled
 def _factors(observer: Observer, models: AffineModel, data: Observed) -> Array:
     def one_draw(forwards: Forwards) -> Array:
         bonds, start = (observer.weights, observer.periods), data.yields @ observer.weights.T

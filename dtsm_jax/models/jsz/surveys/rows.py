@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array
-from scipy import stats
 
 from dtsm_jax.affine.bonds import AffineModel
 from dtsm_jax.affine.kalman import LOG_TWO_PI
@@ -19,6 +19,7 @@ from dtsm_jax.models.jsz.surveys import bounded
 from dtsm_jax.models.jsz.surveys.bounded import BoundedTerm
 from dtsm_jax.models.jsz.surveys.term import Spans, Term
 from dtsm_jax.support.batching import in_batches
+from dtsm_jax.support.compiled import compiled
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import in_float64
 
@@ -26,10 +27,10 @@ _BATCH = 1024
 _BOUNDED_BATCH = 32
 _NOTE = "Surveys: "
 
-_coefficients = jax.jit(jax.vmap(Spans.coefficients, in_axes=(None, 0)))
-_one_draws_coefficients = jax.jit(Spans.coefficients)
-_bounded = jax.jit(jax.vmap(bounded.expected, in_axes=(None, None, 0, 0, None)), static_argnums=1)
-_one_draws_bounded = jax.jit(bounded.expected, static_argnums=1)
+_coefficients = compiled(jax.vmap(Spans.coefficients, in_axes=(None, 0)))
+_one_draws_coefficients = compiled(Spans.coefficients)
+_bounded = compiled(jax.vmap(bounded.expected, in_axes=(None, None, 0, 0, None)), static=[1])
+_one_draws_bounded = compiled(bounded.expected, static=[1])
 
 
 class Simulated(NamedTuple):
@@ -137,7 +138,7 @@ class Rows:
     ) -> np.ndarray:
         """Return the log density of some rows, by draw."""
         observed, sds = (self.frame[name].to_numpy()[rows] for name in ("value", "sd"))
-        return stats.norm.logpdf(observed, self.values(models, states, rows), sds)
+        return scipy.stats.norm.logpdf(observed, self.values(models, states, rows), sds)
 
     def simulated(self, model: AffineModel, states: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
         """Return the rows that fall on the dates of some states, with values drawn from one draw."""

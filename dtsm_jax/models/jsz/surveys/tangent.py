@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import optimize
 
 from dtsm_jax.kernels.regression import Regression
 from dtsm_jax.models.jsz.surveys.term import Tangent
@@ -44,7 +44,9 @@ def best_tangent(
 
     if is_free.any():  # Zero gives the Q dynamics, which are never explosive.
         starts = [start for start in (best, alone) if np.abs(residuals(start)).max() < _LARGEST]
-        found = [optimize.least_squares(residuals, each, slopes, x_scale="jac", ftol=1e-5) for each in starts]
+        found = [
+            scipy.optimize.least_squares(residuals, each, slopes, x_scale="jac", ftol=1e-5) for each in starts
+        ]
         best = min(found, key=lambda each: each.cost).x
     _, tangent, offset = expand(best)
     return tangent.shifted(-offset)

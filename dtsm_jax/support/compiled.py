@@ -1,0 +1,98 @@
+"""Compile the library's own functions, and keep the result for later processes.
+
+JAX's cache on disk is a global setting, which is the user's to choose. It also finds a program only after
+tracing it again, which is a third of the wait. Here a program is found by its arguments' types.
+"""
+
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+
+from dtsm_jax.support import code_cache
+from dtsm_jax.support.devices import current_device, is_accelerator
+
+Result = TypeVar("Result")
+
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+"""JAX 0.10 has a second code generator for CPUs, which takes half the time and gives slower code."""
+
+
+class Compiled(Generic[Result]):
+    """Like `jax.jit`, for positional arguments.
+
+    `place` must tell the function from all others in the library.
+    """
+
+    def __init__(
+        self, function: Callable[..., Result], place: str, static: Sequence[int], is_hot: bool
+    ) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self.function, self.place_in_library, self.static, self.is_hot = (
+            function,
+            place,
+            tuple(static),
+            is_hot,
+        )
+        self._programs: dict[Hashable, jax.stages.Compiled] = {}
+        self._lock = threading.Lock()
+        # JAX remembers a function's trace, so each arrangement of the work needs a function of its own.
+        self._inner = [jax.jit(functools.partial(function), static_argnums=self.static) for _ in range(2)]
+
+    def __call__(self, *arguments: object) -> Result:
+        leaves, structure = jax.tree.flatten(
+            [None if place in self.static else each for place, each in enumerate(arguments)]
+        )
+        if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._inner[is_accelerator()](*arguments)
+        device, fixed = current_device(), tuple(arguments[place] for place in self.static)
+        key = fixed, structure, tuple(map(_kind, leaves)), jax.enable_x64.value, is_accelerator(device)
+        if (key, device) not in self._programs:
+            with self._lock:
+                if (key, device) not in self._programs:
+                    self._programs[key, device] = code_cache.kept(
+                        (self, key), device, lambda: self._compile(fixed, structure, leaves, device)
+                    )
+        return self._programs[key, device](*leaves)
+
+    @property
+    def n_programs(self) -> int:
+        """For how many kinds of arguments it has been compiled or loaded."""
+        return len(self._programs)
+
+    def _compile(
+        self, fixed: tuple, structure: jax.tree_util.PyTreeDef, leaves: list, device: jax.Device
+    ) -> jax.stages.Compiled:
+        def flat(*given: object) -> Result:
+            arguments = jax.tree.unflatten(structure, given)
+            for place, value in zip(self.static, fixed, strict=True):
+                arguments[place] = value
+            return self.function(*arguments)
+
+        flat.__name__ = getattr(self.function, "__name__", "function")
+        is_quick = device.platform == "cpu" and not self.is_hot
+        return jax.jit(flat).lower(*leaves).compile(_QUICK_TO_COMPILE if is_quick else None)
+
+
+def _kind(leaf: object) -> Hashable:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return leaf.shape, str(leaf.dtype) if leaf.dtype.kind not in "bif" else leaf.dtype.char
+    return type(leaf).__name__
+
+
+def compiled(
+    function: Callable[..., Result], static: Sequence[int] = (), is_hot: bool = False
+) -> Compiled[Result]:
+    """Compile a function of the library, at the top level of its module.
+
+    Args:
+        function: It must take all that varies as arguments, since later processes reuse its code.
+        static: The places of the arguments that are constants of the program.
+        is_hot: Whether it runs for long enough to repay slower compilation.
+    """
+    caller = getattr(inspect.currentframe(), "f_back")  # noqa: B009  # Its type allows None.
+    return Compiled(function, f"{caller.f_globals['__name__']}:{caller.f_lineno}", static, is_hot)
