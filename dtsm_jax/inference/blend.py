@@ -38,7 +38,7 @@ class Blend(NamedTuple):
     @property
     def random_sizes(self) -> tuple[int, int]:
         """How many normal numbers, and how many uniform ones, a draw takes."""
-        return self.territories.centres.shape[1], 1 + n_uniforms(self.proposals.is_open.shape[1])
+        return self.territories.centres.shape[1], 1 + n_uniforms(self.proposals.indicators.is_open.shape[1])
 
     def propose(
         self, normal: Float[Array, "draw dim"], uniform: Float[Array, "draw uniform"]
@@ -57,7 +57,10 @@ class Blend(NamedTuple):
                 lambda new, old: jnp.where(is_own[:, *[None] * (new.ndim - 1)], new, old), fresh, drawn
             )
 
-        zeros, none = jnp.zeros(len(normal)), jnp.zeros((len(normal), self.proposals.is_open.shape[1]), bool)
+        zeros, none = (
+            jnp.zeros(len(normal)),
+            jnp.zeros((len(normal), self.proposals.indicators.is_open.shape[1]), bool),
+        )
         drawn = jax.lax.fori_loop(
             0, n_used, offer, Proposed(jnp.zeros_like(normal), none, zeros, zeros, zeros)
         )

@@ -1,6 +1,5 @@
 """How much work the default sampler spends on a target."""
 
-import math
 from typing import NamedTuple
 
 
@@ -13,8 +12,8 @@ class Effort(NamedTuple):
     """The warm-up ends once the weights are this even."""
     n_judged_rounds: int = 2
     """In so many of its last rounds."""
-    slight_mass: float = math.inf
-    """A mode whose log mass is this far below the first's gets the shortest warm-up."""
+    telling_efficiency: float = 0.05
+    """With weights this even, a mode's mass is known well enough to say that it hardly counts."""
     share_of_steps: float = 1.0
     """The run takes this share of the usual steps, for about that share of the effective size."""
     least_share: float = 0.0
@@ -26,5 +25,5 @@ class Effort(NamedTuple):
 ORDINARY = Effort()
 WATCHFUL = Effort(least_share=0.1)
 """For a density whose noisy weights can hold a chain still without showing in their tail."""
-COSTLY = Effort(128, 0.15, 1, 7.0, 0.2, 0.06, False)
+COSTLY = Effort(128, 0.15, 1, 0.0, 0.2, 0.06, False)
 """Its few draws would spoil a sound proposal, so it does not learn from them."""

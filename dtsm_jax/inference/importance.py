@@ -72,10 +72,6 @@ class Weigher:
         """How many batches cost no more than one."""
         return self.target.program.lanes // BATCH if self._is_accelerated else 1
 
-    def log_odds(self, position: np.ndarray, included: np.ndarray) -> np.ndarray:
-        """Return the smooth part of the log density of some models at one position, up to a constant."""
-        return self.target.by_shortcut("frozen").evaluate(position, included)[0]
-
     def draw(self, proposal: Proposal | Blend, n_batches: int, is_rough: bool = False) -> Weighted:
         """Return so many batches of new, independent draws."""
         blend = proposal if isinstance(proposal, Blend) else Blend.of([proposal], np.ones(1), Modes([], 0))

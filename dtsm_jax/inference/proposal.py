@@ -1,9 +1,7 @@
 """The independence proposal of the default sampler, as a product of three conditionals.
 
 1. A few *curved* coordinates come from a mixture of Student-t's, which can follow a bent or cut-off ridge.
-2. Each indicator comes from a logistic regression on those coordinates and on the indicators before it
-   (Schäfer and Chopin 2013). No list of models is needed. Where they are few enough to list, their exact
-   odds at the mode are the regression's offset.
+2. The indicators come one by one, from logistic regressions on those coordinates and on each other.
 3. The other coordinates come from a Student-t whose centre is quadratic in the curved coordinates and
    linear in the indicators.
 
@@ -20,6 +18,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
+from dtsm_jax.inference.choosing import Chooser
 from dtsm_jax.support.arrays import Either, Numeric, Scalar
 from dtsm_jax.support.small import lower_inverse, matvec
 
@@ -29,8 +28,6 @@ _CONDITIONAL_DF = 40
 _WIDE_SHARE = 0.02
 _WIDE_DF = 6
 _WIDE_SCALE = 1.5
-_LOOSE_SHARE = 0.12
-_LOOSE_POWER = 0.45
 _FEATURE_LIMIT = 5.0
 """Regressions see standardised coordinates cut to this size, so that they never extrapolate far."""
 
@@ -50,14 +47,7 @@ class Proposal(NamedTuple):
     root: Float[np.ndarray, "curved curved"]
     """With `centre`, standardises the curved coordinates."""
     mixture: Mixture
-    logits: Float[np.ndarray, "element feature"]
-    """The log odds of each indicator, in the curved coordinates' features."""
-    couplings: Float[np.ndarray, "element element"]
-    """The effect of the earlier indicators on those log odds; strictly lower triangular."""
-    tree: Float[np.ndarray, " node"]
-    """Log odds to add at each history of earlier indicators; node n leads to 2n or 2n + 1. Or one zero."""
-    is_open: Bool[np.ndarray, " element"]
-    """False for an indicator that the prior fixes. Its log odds are so large that it never varies."""
+    indicators: Chooser
     slopes: Float[np.ndarray, "rest regressor"]
     rest_root: Float[np.ndarray, "rest rest"]
 
@@ -103,7 +93,7 @@ def propose(
     )
     standardised, log_curved = _draw_mixture(proposal.mixture, normal[:, :n_curved], for_curved)
     terms = features(standardised, jnp)
-    included, log_indicators = _draw_indicators(proposal, terms, for_indicators)
+    included, log_indicators = proposal.indicators.draw(standardised, for_indicators)
     residual, log_rest = _draw_residual(normal[:, n_curved:], for_rest)
 
     curved = proposal.centre + standardised @ proposal.root.T
@@ -124,11 +114,10 @@ def log_density(
     curved, rest = jnp.split(position, [len(proposal.centre)], axis=1)
     standardised = (curved - proposal.centre) @ lower_inverse(proposal.root).T
     terms = features(standardised, jnp)
-    forcing = jnp.column_stack([jnp.ones(len(terms)), jnp.where(included, -1.0, 2.0)])
     centre = jnp.concatenate([terms, included], axis=1) @ proposal.slopes.T
     return (
         _log_mixture(proposal.mixture, standardised)
-        + _draw_indicators(proposal, terms, forcing)[1]
+        + proposal.indicators.log_prob(standardised, included)
         + _log_residual((rest - centre) @ lower_inverse(proposal.rest_root).T)
         - _log_scale(proposal)
     )
@@ -158,25 +147,6 @@ def _log_mixture(mixture: Mixture, draws: Array) -> Array:
     heights = jnp.log(mixture.shares * jnp.diagonal(inverses, axis1=1, axis2=2).prod(axis=1))
     distance = sum(whitened[:, k] ** 2 for k in range(size))
     return logsumexp(heights[:, None] + log_student(distance, size, MIXTURE_DF, jnp), axis=0)
-
-
-def _draw_indicators(proposal: Proposal, terms: Array, uniform: Array) -> tuple[Array, Array]:
-    if not len(proposal.is_open):
-        return jnp.zeros((len(terms), 0), dtype=bool), jnp.zeros(len(terms))
-    is_loose = uniform[:, 0] < _LOOSE_SHARE
-
-    def draw_one(state: tuple, turn: tuple) -> tuple[tuple, Array]:
-        (logits, probabilities, node), (index, effects, threshold) = state, turn
-        log_odds = logits[index] + proposal.tree.take(node, mode="clip")
-        chances = jax.nn.sigmoid(jnp.array([[1.0], [_LOOSE_POWER]]) * log_odds)
-        is_in = threshold < jnp.where(is_loose, chances[1], chances[0])
-        probabilities *= jnp.where(is_in, chances, 1 - chances)
-        return (logits + effects[:, None] * is_in, probabilities, 2 * node + is_in), is_in
-
-    start = proposal.logits @ terms.T, jnp.ones((2, len(terms))), jnp.ones(len(terms), dtype=int)
-    turns = jnp.arange(len(proposal.is_open)), proposal.couplings.T, uniform[:, 1:].T
-    (_, (tight, loose), _), included = jax.lax.scan(draw_one, start, turns)
-    return included.T, jnp.log((1 - _LOOSE_SHARE) * tight + _LOOSE_SHARE * loose)
 
 
 def _draw_residual(normal: Array, uniform: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from scipy import special
 from dtsm_jax.inference import tailoring, weights
 from dtsm_jax.inference.blend import Blend
 from dtsm_jax.inference.chains import preparing, progress_bar
+from dtsm_jax.inference.choosing import MOST_LISTED, Chooser
 from dtsm_jax.inference.importance import Weigher, Weighted
 from dtsm_jax.inference.modes import Modes, find_modes
 from dtsm_jax.inference.newton import Peak
@@ -20,10 +21,12 @@ from dtsm_jax.inference.proposal import Proposal, Proposed
 from dtsm_jax.support.batching import join, take
 from dtsm_jax.support.errors import InputError
 
-_MOST_LISTED_ELEMENTS = 12
 _FEW_MODELS_ROUNDS = (2, 4, 4, 8, 8, 16, 16, 32, 32, 32)
-_MANY_MODELS_ROUNDS = (8,) * 8 + (16,) * 4 + (32,) * 5
+_MANY_MODELS_ROUNDS = (4,) * 4 + (8,) * 4 + (16,) * 4 + (32,) * 3
 """The number of batches in each round, at most."""
+_SLIGHT_MASS = 7.0
+_FAIR_EFFICIENCY = 0.4
+_LEAST_GAIN = 1.12
 _LEAST_USABLE_SHARE = 0.1
 _MOST_STATES = 30_000
 _EVEN_SHARE = 0.1
@@ -31,9 +34,10 @@ _EVEN_SHARE = 0.1
 
 # The proposal is fitted to a slightly flattened posterior. A chain's slowest quantity is set by the heaviest
 # weights, and those are in the tails and in rare models.
-_CURVED_FLATTENING = 0.2
+_CURVED_FLATTENING = (0.5, 0.35, 0.2)
+_RARE_SHARE = 0.01
+_MOST_BOOST = 300.0
 _INDICATOR_FLATTENING = 0.1
-_TREE_POWER = 0.8
 
 
 class _Round(NamedTuple):
@@ -47,22 +51,15 @@ class _Round(NamedTuple):
 
 def first_proposal(weigher: Weigher, peak: Peak) -> Proposal:
     """Return the proposal tailored at a peak."""
-    target, tree = weigher.target, tree_at(weigher, peak.position)
     return tailoring.initial_proposal(
-        peak.position, peak.covariance(1.5), target.n_curved, target.models, tree
+        peak.position, peak.covariance(1.5), first_chooser(weigher, peak.position)
     )
 
 
-def tree_at(weigher: Weigher, position: np.ndarray) -> np.ndarray:
-    """Return the odds of every model at one position, where the models are few enough to list."""
-    models = weigher.target.models
-    size = len(models.is_open)
-    if size > _MOST_LISTED_ELEMENTS or not models.is_open.any():
-        return np.zeros(1 if size > _MOST_LISTED_ELEMENTS else 2**size)
-    every, log_mass = tailoring.all_models(size), np.full(2**size, -np.inf)
-    is_allowed = (models.is_open | (every == models.forced_in)).all(axis=1)
-    log_mass[is_allowed] = weigher.log_odds(position, every[is_allowed])
-    return tailoring.model_tree(_TREE_POWER * log_mass)
+def first_chooser(weigher: Weigher, position: np.ndarray) -> Chooser:
+    """Return a proposal of the indicators, from the odds of models at one position."""
+    target = weigher.target.by_shortcut("frozen")
+    return Chooser.first(target.models, target.n_curved, lambda models: target.evaluate(position, models)[0])
 
 
 def draw_usable(weigher: Weigher, proposal: Proposal | Blend, n_batches: int) -> tuple[Weighted, float]:
@@ -79,14 +76,24 @@ def draw_usable(weigher: Weigher, proposal: Proposal | Blend, n_batches: int) ->
     )
 
 
+def _boost(included: np.ndarray, draw_weights: np.ndarray) -> np.ndarray:
+    """Return factors for the weights that give each indicator's rare state a fair share of them.
+
+    If an indicator is all but sure, one long stay in its other state would ruin its effective size.
+    """
+    shares = draw_weights @ included / draw_weights.sum()
+    wanted = _RARE_SHARE / np.maximum(np.minimum(shares, 1 - shares), _RARE_SHARE / _MOST_BOOST)
+    is_rare = wanted > 1
+    return ((included[:, is_rare] != (shares[is_rare] > 0.5)) * wanted[is_rare]).max(axis=1, initial=1)
+
+
 class Adaptation:
     """A blend of proposals that improves round by round."""
 
     def __init__(self, weigher: Weigher, rng: np.random.Generator, progress: bool) -> None:
         self._progress = progress
-        has_many_models = weigher.target.models.is_open.sum() > _MOST_LISTED_ELEMENTS
+        has_many_models = weigher.target.models.is_open.sum() > MOST_LISTED
         rounds = _MANY_MODELS_ROUNDS if has_many_models else _FEW_MODELS_ROUNDS
-        effort = weigher.target.effort
         with preparing(progress):
             self.modes = find_modes(weigher.target, weigher.seed)
             self._pieces = [_Piece(weigher, self.modes, mode, rng) for mode in range(len(self.modes.peaks))]
@@ -94,11 +101,10 @@ class Adaptation:
                 piece.improve(rounds[0])
         with progress_bar("Warming up", len(self._pieces) * (len(rounds) - 1), progress) as bar:
             for piece in self._pieces:
-                for count, n_batches in enumerate(rounds[1:], start=2):
+                for n_batches in rounds[1:]:
                     piece.improve(n_batches)
                     bar.update()
-                    is_slight = piece.log_mass < self._pieces[0].log_mass - effort.slight_mass
-                    if (count >= 3 and piece.efficiency >= effort.good_efficiency) or is_slight:
+                    if piece.is_finished(self._pieces[0].log_mass):
                         break
 
     @property
@@ -147,21 +153,36 @@ class _Piece:
         """The effective share of the draws in the worst of the last rounds."""
         return min(self._efficiencies[-self._weigher.target.effort.n_judged_rounds :])
 
+    def is_finished(self, first_log_mass: float) -> bool:
+        """Return whether the proposal is good, has stopped gaining, or serves a piece that hardly counts."""
+        effort, past = self._weigher.target.effort, self._efficiencies
+        is_slight = self.log_mass < first_log_mass - _SLIGHT_MASS and past[-1] >= effort.telling_efficiency
+        is_stalled = (
+            len(past) >= 6
+            and self.efficiency >= _FAIR_EFFICIENCY
+            and max(past[-2:]) < _LEAST_GAIN * max(past[:-2])
+        )
+        return is_slight or is_stalled or (len(past) >= 3 and self.efficiency >= effort.good_efficiency)
+
     def improve(self, n_batches: int) -> None:
         """Draw, weigh and refit."""
-        count = len(self._modes.peaks)
+        count, n_batches = len(self._modes.peaks), max(n_batches, min(self._weigher.fewest_batches, 8))
         alone = Blend.of([self.proposal] * count, np.eye(count)[self._mode], self._modes)
         (proposed, log_weight, _), efficiency = draw_usable(self._weigher, alone, n_batches)
         self._efficiencies.append(efficiency)
         self.log_mass = special.logsumexp(log_weight) - np.log(n_batches)
         for log_part, flattening in (
-            (proposed.log_curved, _CURVED_FLATTENING),
+            (
+                proposed.log_curved,
+                _CURVED_FLATTENING[min(len(self._efficiencies), len(_CURVED_FLATTENING)) - 1],
+            ),
             (proposed.log_indicators, _INDICATOR_FLATTENING),
         ):
             log_weight = log_weight - flattening * np.maximum(log_part, np.quantile(log_part, 0.002))
 
         power = weights.flattening_power(log_weight, _LEAST_USABLE_SHARE * len(log_weight))
         flat = weights.relative(log_weight, power)
+        flat *= _boost(proposed.included[:, self.proposal.indicators.is_open], flat)
         flat *= flat.sum() / (flat @ flat)
         # Keeping light draws with chances in proportion to their weights saves time, and adds no bias.
         kept = self._rng.random(len(flat)) < 2 * flat

@@ -23,9 +23,8 @@ def in_batches(function: Callable[[Rows], Tree], rows: Rows, size: int) -> Tree:
                 np.asarray, function(take(rows, np.minimum(np.arange(first, first + size), count - 1)))
             )
 
-    # The first runs alone, so that the threads do not all compile.
-    others = range(size, count, size)
-    results = [one_batch(0), *(in_threads if len(others) > 1 else map)(one_batch, others)]
+    firsts = range(0, count, size)
+    results = list((in_threads if len(firsts) > 1 else map)(one_batch, firsts))
     return take(join(results), slice(count))
 
 

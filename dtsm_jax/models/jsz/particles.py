@@ -16,6 +16,7 @@ from dtsm_jax.core.learning import Cloud
 from dtsm_jax.core.spec import Params, Paths
 from dtsm_jax.inference import ibis, measuring, proposal, tailoring, warmup
 from dtsm_jax.inference.chains import Settings
+from dtsm_jax.inference.choosing import Chooser
 from dtsm_jax.inference.importance import Weigher
 from dtsm_jax.inference.target import BATCH, Target
 from dtsm_jax.inference.weights import Evidence
@@ -176,15 +177,13 @@ class Learner:
         target, posterior = auto.target_from(history, self._prior, take(params, shares.argmax()))
         weigher, included = Weigher(target, int(rng.integers(2**62))), params["gamma"] == 1
         position, log_density, draw = _locate(weigher.target, posterior, particles.values, included, rng)
-        tree = warmup.tree_at(weigher, shares @ position)
+        chooser = warmup.first_chooser(weigher, shares @ position)
 
         # A proposal that had seen a particle would overrate its place and release it too readily. That
         # shrinks the cloud and biases the evidence, so each half moves with what the other half teaches.
         moved, is_first = [], np.arange(len(shares)) < len(shares) // 2
         for is_own in (is_first, ~is_first):
-            fitted = _fitted_proposal(
-                target, tree, position[~is_own], included[~is_own], shares[~is_own], rng
-            )
+            fitted = _fitted_proposal(chooser, position[~is_own], included[~is_own], shares[~is_own], rng)
             if len(own := ancestors[is_own[ancestors]]):
                 start = position[own], log_density[own], included[own], take(draw, own)
                 held, offered, is_stuck = _steps(weigher, fitted, start, rng)
@@ -246,8 +245,7 @@ def _locate(
 
 
 def _fitted_proposal(
-    target: Target,
-    tree: np.ndarray,
+    chooser: Chooser,
     position: np.ndarray,
     included: np.ndarray,
     shares: np.ndarray,
@@ -256,5 +254,5 @@ def _fitted_proposal(
     centre, covariance = np.average(position, axis=0, weights=shares), np.cov(position.T, aweights=shares)
     if len(np.unique(position[:, -1])) <= 2 * len(centre):  # Too few distinct particles for correlations.
         covariance = np.diag(np.maximum(np.diag(covariance), _LEAST_VARIANCE))
-    first = tailoring.initial_proposal(centre, covariance, target.n_curved, target.models, tree)
+    first = tailoring.initial_proposal(centre, covariance, chooser)
     return tailoring.tailor(first, position, included, shares * shares.sum() / (shares @ shares), rng)
