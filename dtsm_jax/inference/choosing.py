@@ -29,13 +29,12 @@ _LOWEST_MASS = 50.0
 _CERTAIN = 1e4
 """Log odds at which the logistic function is exactly 0 or 1."""
 _LOOSE_SHARE = 0.06
-_LOOSE_POWER = 0.5
-"""A share of the draws take the log odds times this, which bounds the weight of a missed model."""
+"""This share of the draws take half the log odds, which bounds the weight of a missed model."""
 _FURTHEST = 5.0
 _N_WALKERS = 16
 _N_TURNS = 8
 _REDRAWN_SHARE = 0.4
-_PAIRS = 1.5
+_PAIRS_PER_INDICATOR = 1.2
 
 
 class Chooser(NamedTuple):
@@ -58,7 +57,7 @@ class Chooser(NamedTuple):
         Without a tree, the surest indicators come first. When one of those is out, others can then stand in.
         """
         size, is_listed = len(models.is_open), len(models.is_open) <= MOST_LISTED
-        n_pairs = 0 if is_listed else int(_PAIRS * size)
+        n_pairs = 0 if is_listed else int(_PAIRS_PER_INDICATOR * size)
         effects, is_walked = (
             np.zeros((size, 1 + n_curved + n_pairs + size)),
             not is_listed and models.is_open.any(),
@@ -81,7 +80,9 @@ class Chooser(NamedTuple):
         size, count = len(self.is_open), len(uniform)
         if not size:
             return jnp.zeros((count, 0), dtype=bool), jnp.zeros(count)
-        own, of_products, of_others = jnp.split(jnp.asarray(self.effects), np.cumsum([1 + self.n_curved, self.pairs.shape[1]]), axis=1)
+        own, of_products, of_others = jnp.split(
+            jnp.asarray(self.effects), np.cumsum([1 + self.n_curved, self.pairs.shape[1]]), axis=1
+        )
         logits, thresholds, is_loose = (
             own @ _terms(standardised, jnp),
             uniform[:, 1:].T,
@@ -93,7 +94,8 @@ class Chooser(NamedTuple):
             log_odds = logits[index] + of_others[index] @ drawn + jnp.take(self.tree, node, mode="clip")
             if self.pairs.size:
                 log_odds += of_products[index] @ (drawn[self.pairs[0]] * drawn[self.pairs[1]])
-            chance, looser = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(_LOOSE_POWER * log_odds)
+            root = jnp.exp(-log_odds / 2)
+            chance, looser = 1 / (1 + root**2), 1 / (1 + root)
             is_in = thresholds[index] < jnp.where(is_loose, looser, chance)
             tight, loose = (
                 tight * jnp.where(is_in, chance, 1 - chance),

@@ -12,6 +12,9 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
+_FEW_LAGS = 12
+"""Up to here, sums of products are quicker than a Fourier transform."""
+
 
 class Mixing(NamedTuple):
     """How well the chains of one quantity mix."""
@@ -25,13 +28,12 @@ def mixing(draws: np.ndarray) -> Mixing:
     halves = _split(draws)
     if draws.dtype.kind != "f" and np.ptp(halves) <= 1:  # Ranking or folding two values only rescales them.
         return Mixing(_r_hat(halves), _effective_size(halves))
-    order = _argsort(halves.ravel())
-    ordered = halves.ravel()[order]
+    order, ordered = _sorted(halves.ravel())
     bulk = _normal_scores(ordered, order).reshape(halves.shape)
-
-    distances = np.abs(ordered - (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2)
-    merge = np.argsort(distances, kind="stable")  # Two sorted runs, which this sort merges in one pass.
-    tails = _normal_scores(distances[merge], order[merge]).reshape(halves.shape)
+    merge, distances = _sorted(
+        np.abs(ordered - (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2)
+    )
+    tails = _normal_scores(distances, order[merge]).reshape(halves.shape)
     return Mixing(max(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk))
 
 
@@ -55,12 +57,22 @@ def _split(draws: np.ndarray) -> np.ndarray:
     return np.concatenate([draws[:, :half], draws[:, -half:]], dtype=float)
 
 
-def _argsort(values: np.ndarray) -> np.ndarray:
-    """Sort by two radix passes over the values rounded to 32 bits, which leaves a merge sort little to do."""
-    rounded = ((values - values.min()) / (np.ptp(values) or 1) * (2**32 - 1)).astype(np.uint32)
-    nearly = np.argsort(rounded.astype(np.uint16), kind="stable")
-    nearly = nearly[np.argsort((rounded >> 16).astype(np.uint16)[nearly], kind="stable")]
-    return nearly[np.argsort(values[nearly], kind="stable")]
+def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the order of the values, and them in that order.
+
+    NumPy sorts integers several times quicker than it finds an order. So each value is rounded to one, whose
+    last bits hold its place.
+    """
+    n_bits, lowest = len(values).bit_length(), values.min()
+    keys = ((values - lowest) * (2.0 ** (62 - n_bits) / (values.max() - lowest or 1))).astype(np.int64)
+    keys <<= n_bits
+    keys |= np.arange(len(values))
+    keys.sort()
+    ordered = values[order := keys & (2**n_bits - 1)]
+    if (ordered[1:] < ordered[:-1]).any():
+        order = order[np.argsort(ordered, kind="stable")]
+        return order, values[order]
+    return order, ordered
 
 
 @functools.lru_cache(maxsize=2)
@@ -78,8 +90,12 @@ def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 def _r_hat(halves: np.ndarray) -> float:
     length = halves.shape[1]
-    within, between = halves.var(axis=1, ddof=1).mean(), halves.mean(axis=1).var(ddof=1)
-    if within < 1e-20:
+    means = halves.mean(axis=1)
+    within, between = (
+        (np.einsum("cd,cd->", halves, halves) / len(halves) - length * np.mean(means**2)) / (length - 1),
+        means.var(ddof=1),
+    )
+    if within < 1e-12:
         return np.inf if between > 1e-20 else 1.0
     return float(np.sqrt((length - 1) / length + between / within))
 
@@ -87,13 +103,16 @@ def _r_hat(halves: np.ndarray) -> float:
 def _autocovariance(centred: np.ndarray, n_lags: int) -> np.ndarray:
     """Return the autocovariance at the first lags, from zero, averaged over chains."""
     length = centred.shape[1]
+    if n_lags <= min(_FEW_LAGS, length):  # einsum keeps off BLAS's threads, which would spin against ours.
+        sums = [np.einsum("cd,cd->", centred[:, lag:], centred[:, : length - lag]) for lag in range(n_lags)]
+        return np.array(sums) / centred.size
     padded = fft.next_fast_len(length + min(n_lags, length), real=True)
     spectrum = fft.rfft(centred, padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
     return fft.irfft(power, padded)[: min(n_lags, length)] / length
 
 
-def _effective_size(halves: np.ndarray, n_lags: int = 256) -> float:
+def _effective_size(halves: np.ndarray, n_lags: int = _FEW_LAGS) -> float:
     """Sum the autocorrelations over Geyer's initial monotone sequence."""
     length, means = halves.shape[1], halves.mean(axis=1)
     covariance = _autocovariance(halves - means[:, None], n_lags)
@@ -104,7 +123,7 @@ def _effective_size(halves: np.ndarray, n_lags: int = 256) -> float:
     correlation[0] = 1
     pairs = correlation[: max((length - 1) // 2, 1) * 2].reshape(-1, 2).sum(axis=1)
     if n_lags < length and (pairs > 0).all():
-        return _effective_size(halves, length)
+        return _effective_size(halves, 16 * n_lags)
     last = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else len(pairs) - 1
     time = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + max(correlation[2 * last], 0)
     return float(halves.size / max(time, 1 / np.log10(halves.size)))

@@ -10,8 +10,6 @@ class Effort(NamedTuple):
     """How many rows one compiled call takes on a CPU."""
     good_efficiency: float = 0.55
     """The warm-up ends once the weights are this even."""
-    n_judged_rounds: int = 2
-    """In so many of its last rounds."""
     telling_efficiency: float = 0.05
     """With weights this even, a mode's mass is known well enough to say that it hardly counts."""
     share_of_steps: float = 1.0
@@ -25,5 +23,5 @@ class Effort(NamedTuple):
 ORDINARY = Effort()
 WATCHFUL = Effort(least_share=0.1)
 """For a density whose noisy weights can hold a chain still without showing in their tail."""
-COSTLY = Effort(128, 0.15, 1, 0.0, 0.2, 0.06, False)
+COSTLY = Effort(128, 0.15, 0.0, 0.2, 0.06, False)
 """Its few draws would spoil a sound proposal, so it does not learn from them."""

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dtsm_jax.inference import accepting
 from dtsm_jax.inference.blend import Blend
 from dtsm_jax.inference.modes import Modes
 from dtsm_jax.inference.proposal import Proposal, Proposed
+from dtsm_jax.inference.selecting import select
 from dtsm_jax.inference.target import BATCH, Program, Target
 from dtsm_jax.support.batching import join, take
 from dtsm_jax.support.compiled import compiled
@@ -28,8 +28,7 @@ from dtsm_jax.support.lockstep import call
 from dtsm_jax.support.precision import in_float64, to_numpy
 from dtsm_jax.support.threads import in_threads
 
-_propose = compiled(Blend.propose, is_hot=True)
-_accept = compiled(jax.vmap(accepting.in_turn))
+_propose = compiled(Blend.propose)
 
 
 class Weighted(NamedTuple):
@@ -94,11 +93,9 @@ class Weigher:
 
         def advance(stretch: int, log_weight: np.ndarray) -> Steps:
             fresh = join(ahead.take(first := stretch * self._chains, self._chains))
-            slack = np.random.default_rng([self.seed, numbers[first], 4]).standard_exponential(
-                (self._chains, BATCH)
-            )
-            candidates = np.column_stack([log_weight, fresh.log_weight.reshape(slack.shape)])
-            return Steps(fresh, np.asarray(call(_accept, candidates, slack)))
+            uniform = np.random.default_rng([self.seed, numbers[first], 4]).random(self._chains)
+            candidates = np.column_stack([log_weight, fresh.log_weight.reshape(self._chains, BATCH)])
+            return Steps(fresh, np.stack(list(map(select, candidates, uniform))))
 
         return Walk(BATCH, advance, ahead.close)
 
@@ -140,7 +137,7 @@ class Weigher:
 def _advance(
     program: Program, data: object, blend: Blend, seed: Array, log_weight: Float[Array, " chain"]
 ) -> Steps:
-    """Draw the random numbers, propose, weigh and accept."""
+    """Draw the random numbers, propose, weigh and select."""
     shape = len(log_weight), math.ceil(program.lanes / len(log_weight))
     count, (n_normals, n_uniforms) = math.prod(shape), blend.random_sizes
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), 3)
@@ -149,7 +146,7 @@ def _advance(
     rows = proposed.position, proposed.included, normal[:, n_normals:], proposed.log_density
     _, weights, draw = dataclasses.replace(program, lanes=count).weigh(data, *rows)
     candidates = jnp.column_stack([log_weight, weights.reshape(shape)])
-    held = jax.vmap(accepting.at_once)(candidates, jax.random.exponential(keys[2], shape))
+    held = jax.vmap(functools.partial(select, xp=jnp))(candidates, jax.random.uniform(keys[2], shape[:1]))
     return Steps(Weighted(proposed, weights, draw), held)
 
 

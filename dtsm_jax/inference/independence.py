@@ -1,7 +1,7 @@
-"""The batched independence Metropolis-Hastings sampler.
+"""The default sampler: chains whose proposals do not depend on their state.
 
-Proposals do not depend on the chain, so they are all weighed in batches, before the accept
-step. Their weights also give the evidence and a check of the proposal.
+The proposals are weighed in batches, and each chain then selects among its own. Their weights also give the
+evidence and a check of the proposal.
 """
 
 import contextlib
@@ -21,7 +21,9 @@ from dtsm_jax.inference.warmup import Adaptation
 from dtsm_jax.support.errors import InputError
 
 _BURN_IN = 100
-_ONE_STEP_EFFICIENCY = 0.4
+_ONE_STEP_EFFICIENCY = 0.35
+_EFFECTIVE_PER_DRAW = 0.7
+"""Below that efficiency, each kept draw has enough steps for this many effective proposals."""
 _MOST_STEPS_PER_DRAW = 48
 _ATTEMPTS = 3
 
@@ -66,7 +68,11 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Chai
 
 def _steps_per_draw(efficiency: float, attempt: int, effort: Effort) -> int:
     efficiency, fewest = efficiency / effort.share_of_steps, 1 if effort.relearns else 2**attempt
-    steps = fewest if efficiency >= _ONE_STEP_EFFICIENCY else math.ceil(1.5 * 2**attempt / efficiency)
+    steps = (
+        fewest
+        if efficiency >= _ONE_STEP_EFFICIENCY
+        else math.ceil(_EFFECTIVE_PER_DRAW * 2**attempt / efficiency)
+    )
     return min(steps, _MOST_STEPS_PER_DRAW)
 
 
@@ -79,7 +85,7 @@ def _lingers(chains: Chains, least_share: float) -> bool:
 
 
 def _run(weigher: Weigher, adaptation: Adaptation, settings: Settings, steps: int) -> Chains:
-    """Run the chains a stretch at a time. Each starts at its own first proposal."""
+    """Run the chains a stretch at a time."""
     burn_in = (_BURN_IN if settings.warmup is None else settings.warmup) * steps
     n_steps, shortcuts = burn_in + settings.draws * steps, weigher.target.shortcuts
     walk = weigher.walk(adaptation.proposal, n_steps)
@@ -96,7 +102,7 @@ def _run(weigher: Weigher, adaptation: Adaptation, settings: Settings, steps: in
         return _states(current, fresh, firsts, held[:, -1]), (
             _states(current, fresh, firsts[:, None], held[:, is_kept]),
             fresh.log_weight.reshape(held.shape),
-            held == turns,
+            np.diff(held, prepend=0) != 0,
             shortcuts.has_failed(fresh.draw).reshape(held.shape) if shortcuts else None,
         )
 

@@ -41,7 +41,9 @@ def logistic_regressions(
         if turn % 2 == 0:
             rough = (few * spread[some][:, None]) @ few.T
             rough_sds = np.sqrt(np.diagonal(rough, axis1=1, axis2=2) + 1e-10)
-            correlation = 0.99 * is_pair * rough / (rough_sds[:, None] * rough_sds[..., None]) * (1 - np.eye(size))
+            correlation = (
+                0.99 * is_pair * rough / (rough_sds[:, None] * rough_sds[..., None]) * (1 - np.eye(size))
+            )
         # A rare regressor may be missing from the few draws, so the curvature's diagonal comes from all.
         sds = np.sqrt(spread @ squares.T)
         curvature = correlation * sds[:, None] * sds[..., None] + (sds**2 + penalty)[:, None] * np.eye(size)
@@ -50,7 +52,9 @@ def logistic_regressions(
 
         # A step that passes the peak is cut back to where the slope along it changes sign.
         far = coefficients + step
-        before, after = (np.sum(step * each, axis=1) for each in (gradient, slope_at(far, chances_at(far), penalty)))
+        before, after = (
+            np.sum(step * each, axis=1) for each in (gradient, slope_at(far, chances_at(far), penalty))
+        )
         coefficients = coefficients + step * (before / (before - np.minimum(after, 0) + 1e-30))[:, None]
         if before.sum() < _SETTLED * weights.sum():
             break

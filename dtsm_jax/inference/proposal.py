@@ -14,7 +14,6 @@ from typing import Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
@@ -144,9 +143,9 @@ def _log_mixture(mixture: Mixture, draws: Array) -> Array:
     whitened = jnp.asarray(
         sum(inverses[:, :, k, None] * (draws[:, k] - mixture.centres[:, k, None, None]) for k in range(size))
     )
-    heights = jnp.log(mixture.shares * jnp.diagonal(inverses, axis1=1, axis2=2).prod(axis=1))
-    distance = sum(whitened[:, k] ** 2 for k in range(size))
-    return logsumexp(heights[:, None] + log_student(distance, size, MIXTURE_DF, jnp), axis=0)
+    heights = mixture.shares * jnp.diagonal(inverses, axis1=1, axis2=2).prod(axis=1)
+    nearness = jax.lax.rsqrt(1 + sum(whitened[:, k] ** 2 for k in range(size)) / MIXTURE_DF)
+    return log_student(0.0, size, MIXTURE_DF) + jnp.log(heights @ nearness ** (MIXTURE_DF + size))
 
 
 def _draw_residual(normal: Array, uniform: Array) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from dtsm_jax.inference.proposal import Proposal, Proposed
 from dtsm_jax.support.batching import join, take
 from dtsm_jax.support.errors import InputError
 
-_FEW_MODELS_ROUNDS = (2, 4, 4, 8, 8, 16, 16, 32, 32, 32)
+_FEW_MODELS_ROUNDS = (2, 4, 6, 8, 8, 16, 16, 32, 32, 32)
 _MANY_MODELS_ROUNDS = (4,) * 4 + (8,) * 4 + (16,) * 4 + (32,) * 3
 """The number of batches in each round, at most."""
 _SLIGHT_MASS = 7.0
@@ -150,8 +150,8 @@ class _Piece:
 
     @property
     def efficiency(self) -> float:
-        """The effective share of the draws in the worst of the last rounds."""
-        return min(self._efficiencies[-self._weigher.target.effort.n_judged_rounds :])
+        """The effective share of the draws in the last two rounds."""
+        return float(np.mean(self._efficiencies[-2:]))
 
     def is_finished(self, first_log_mass: float) -> bool:
         """Return whether the proposal is good, has stopped gaining, or serves a piece that hardly counts."""
@@ -162,7 +162,7 @@ class _Piece:
             and self.efficiency >= _FAIR_EFFICIENCY
             and max(past[-2:]) < _LEAST_GAIN * max(past[:-2])
         )
-        return is_slight or is_stalled or (len(past) >= 3 and self.efficiency >= effort.good_efficiency)
+        return is_slight or is_stalled or (len(past) >= 3 and past[-1] >= effort.good_efficiency)
 
     def improve(self, n_batches: int) -> None:
         """Draw, weigh and refit."""
