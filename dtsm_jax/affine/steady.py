@@ -22,9 +22,10 @@ from jaxtyping import Array, Float
 
 from dtsm_jax.affine.dynamics import VAR
 from dtsm_jax.affine.kalman import LOG_TWO_PI, Gaussian, Observations, StateSpace, filter_to_end
+from dtsm_jax.affine.varying import filter_varying
 from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.precision import require_float64
-from dtsm_jax.support.small import differentiated_as, matmul, matvec, positive_inverse, sandwich
+from dtsm_jax.support.small import differentiated_as, dot, matmul, matvec, positive_inverse, sandwich
 
 _MOST_STEADY_RUNS = 3
 _SHORTEST_SHARE = 0.1
@@ -33,7 +34,7 @@ _REDUCTIONS = 14
 
 
 class Run(NamedTuple):
-    """Consecutive dates. `series` are the noisy ones seen on all of them, or None for the plain filter."""
+    """Consecutive dates. `series` are the noisy ones seen on all of them, or None if they vary."""
 
     start: int
     stop: int
@@ -47,13 +48,19 @@ class Schedule:
 
     runs: tuple[Run, ...]
     n_exact: int
+    is_regular: bool = True
+    """Whether the system is as `schedule` requires. If not, only the plain filter will do."""
+
+    def as_one_run(self) -> "Schedule":
+        """Return the schedule without the steady state, which is slow to compile and needs large batches."""
+        return dataclasses.replace(self, runs=(Run(0, self.runs[-1].stop, None),))
 
 
 def schedule(observations: np.ndarray, n_states: int, n_exact: int = 0) -> Schedule:
     """Find the runs that can use the steady state.
 
     The last `n_exact` series must be the last states themselves, without error. The other series must have
-    errors, and must determine the other states without loading on those.
+    errors, and must determine the other states without loading on those. No shock may be redundant.
     """
     is_seen = ~np.isnan(observations)
     edges = np.r_[0, np.flatnonzero((is_seen[1:] != is_seen[:-1]).any(axis=1)) + 1, len(is_seen)].tolist()
@@ -79,14 +86,15 @@ def log_likelihood(
     """Return the log density of the first `n_dates` rows, by default of all. `n_dates` may be traced."""
     require_float64(system, observations)
     is_used = jnp.arange(len(observations)) < (len(observations) if n_dates is None else n_dates)
+    general = functools.partial(filter_varying, n_exact=plan.n_exact) if plan.is_regular else filter_to_end
     if system.phases is not None:
-        return filter_to_end(system, jnp.where(is_used[:, None], observations, jnp.nan))[0]
+        return general(system, jnp.where(is_used[:, None], observations, jnp.nan))[0]
 
     total = jnp.zeros(())
     for start, stop, series in plan.runs:
         values, used = observations[start:stop], is_used[start:stop]
         if series is None:
-            part, following = filter_to_end(system, jnp.where(used[:, None], values, jnp.nan))
+            part, following = general(system, jnp.where(used[:, None], values, jnp.nan))
         else:
             part, following = _steady_run(system, values, used, np.array(series), plan.n_exact)
         total, system = total + part, system._replace(initial=following)
@@ -191,27 +199,23 @@ def _filter_in_scalars(
         seen, used = today
         surprise = list(map(operator.sub, seen, predicted))
         following = [
-            c + _dot(a, seen) - _dot(b, surprise)
+            c + dot(a, seen) - dot(b, surprise)
             for c, a, b in zip(intercept, transition, forward, strict=True)
         ]
         return following, [used * each for each in surprise]
 
     def gather(sums: tuple, surprise: list[Array]) -> tuple[tuple, None]:
         squares, pull = sums
-        scores = [_dot(row, surprise) for row in weights]
+        scores = [dot(row, surprise) for row in weights]
         return (
-            squares + _dot(scores, surprise),
-            [score + _dot(row, pull) for score, row in zip(scores, backward, strict=True)],
+            squares + dot(scores, surprise),
+            [score + dot(row, pull) for score, row in zip(scores, backward, strict=True)],
         ), None
 
     predicted, surprises = jax.lax.scan(predict, list(first), (estimates, is_used))
     zero = jnp.zeros(())
     squares, pull = jax.lax.scan(gather, (zero, [zero] * len(decay)), surprises, reverse=True)[0]
     return jnp.stack(predicted), squares, jnp.stack(pull)
-
-
-def _dot(left: list[Array], right: list[Array]) -> Array:
-    return functools.reduce(operator.add, map(operator.mul, left, right))
 
 
 def _power_sum(decay: Array, precision: Array, count: Array, most: int) -> tuple[Array, Array]:

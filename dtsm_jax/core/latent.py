@@ -26,6 +26,8 @@ from dtsm_jax.support.small import cholesky, lower_inverse, matvec
 
 _BATCH = 1024
 PATH_BATCH = 125
+LANES = 128
+"""The likelihoods of so many draws at a time keep within a CPU's cache."""
 _PATH_VALUES = 2**23
 _MOST_PATHS = 2000
 

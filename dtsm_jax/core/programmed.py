@@ -184,7 +184,7 @@ def probe(model: Definition) -> list[float]:
 def _design(model: Definition, panel: YieldPanel) -> tuple[_Design, pd.DatetimeIndex]:
     """Return the design with the plain filter, since nothing says that the yields determine the factors."""
     yields = panel.select(model.panel.maturities).every_period()
-    schedule = steady.Schedule((steady.Run(0, len(yields), None),), 0)
+    schedule = steady.Schedule((steady.Run(0, len(yields), None),), 0, is_regular=False)
     code = _Code(model, panel.frequency != model.panel.frequency)
     return _Design(code, yields.to_numpy(), schedule), yields.index
 

@@ -104,7 +104,7 @@ class Chooser(NamedTuple):
             return (drawn.at[index].set(1.0 * is_in), tight, loose, 2 * node + is_in), None
 
         start = jnp.zeros((size, count)), jnp.ones(count), jnp.ones(count), jnp.ones(count, dtype=int)
-        drawn, tight, loose, _ = jax.lax.scan(draw_one, start, self.order)[0]
+        drawn, tight, loose, _ = jax.lax.scan(draw_one, start, jnp.asarray(self.order))[0]
         return drawn.T > 0, jnp.log((1 - _LOOSE_SHARE) * tight + _LOOSE_SHARE * loose)
 
     def log_prob(

@@ -128,7 +128,8 @@ class Weigher:
 
         def advance(stretch: int, log_weight: np.ndarray) -> Steps:
             seed = np.random.SeedSequence([self.seed, numbers[stretch], 1]).generate_state(2)
-            return call(_advance, program, target.data, blend, seed, log_weight)
+            fresh, held = call(_advance, program, target.data, blend, seed, log_weight)
+            return Steps(Weighted(*fresh), held)
 
         return Walk(length, advance, lambda: None)
 
@@ -136,7 +137,7 @@ class Weigher:
 @functools.partial(compiled, is_hot=True)
 def _advance(
     program: Program, data: object, blend: Blend, seed: Array, log_weight: Float[Array, " chain"]
-) -> Steps:
+) -> tuple:
     """Draw the random numbers, propose, weigh and select."""
     shape = len(log_weight), math.ceil(program.lanes / len(log_weight))
     count, (n_normals, n_uniforms) = math.prod(shape), blend.random_sizes
@@ -147,7 +148,7 @@ def _advance(
     _, weights, draw = dataclasses.replace(program, lanes=count).weigh(data, *rows)
     candidates = jnp.column_stack([log_weight, weights.reshape(shape)])
     held = jax.vmap(functools.partial(select, xp=jnp))(candidates, jax.random.uniform(keys[2], shape[:1]))
-    return Steps(Weighted(proposed, weights, draw), held)
+    return (proposed, weights, draw), held
 
 
 class _Ahead:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from dtsm_jax.support.arrays import Numeric, Scalar, Tree
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.differences import differences
 
 BatchFunction = Callable[[np.ndarray], np.ndarray]
 """Maps points, one in each row, to their values."""
@@ -86,7 +87,8 @@ def climb(function: BatchFunction, start: np.ndarray, tolerance: float, max_step
 @np.errstate(all="ignore")
 def climb_each(function: BatchFunction, starts: np.ndarray, tolerance: float, max_steps: int) -> list[Peak]:
     """Climb from several starts in step."""
-    state = _first(_measured(function, starts.copy(), np), np)
+    here = _measured(function, starts.copy(), np)
+    state = _Climb(here, np.full(len(starts), _FIRST_RADIUS), ~np.isfinite(here.value))
     for _ in range(max_steps):
         if not len(rows := np.flatnonzero(~state.is_done)):
             break
@@ -108,10 +110,6 @@ def climb_compiled(function: Callable, starts: Array, tolerance: Scalar, max_ste
     nowhere = Parabola(starts, jnp.full(count, -jnp.inf), 0 * starts, jnp.tile(jnp.eye(size), (count, 1, 1)))
     first = _Climb(nowhere, jnp.full(count, _FIRST_RADIUS), jnp.zeros(count, bool)), jnp.array(0)
     return jax.lax.while_loop(lambda now: ~now[0].is_done.all() & (now[1] <= max_steps), step, first)[0].here
-
-
-def _first(here: Parabola, xp: ModuleType) -> _Climb:
-    return _Climb(here, xp.full(len(here.value), _FIRST_RADIUS), ~xp.isfinite(here.value))
 
 
 def _advanced(function: Callable, state: _Climb, tolerance: Scalar, xp: ModuleType) -> _Climb:
@@ -157,21 +155,9 @@ def _best_move(here: Parabola, radius: Numeric, xp: ModuleType) -> tuple[Numeric
 
 
 def _measured(function: Callable, points: Numeric, xp: ModuleType) -> Parabola:
-    count, size = points.shape
-    rows, columns = np.triu_indices(size, 1)
-    axes = _STEP * np.eye(size)
-    offsets = np.concatenate([axes, axes[rows] + axes[columns]])
-    around = points[:, None] + np.concatenate([np.zeros((1, size)), offsets, -offsets])
-    values = function(around.reshape(-1, size)).reshape(count, -1)
-
-    ahead, behind = values[:, 1 : 1 + len(offsets)], values[:, 1 + len(offsets) :]
-    bends, places = (2 * values[:, :1] - ahead - behind) / _STEP**2, np.diag(np.arange(size))
-    places[rows, columns] = places[columns, rows] = size + np.arange(len(rows))
-    across = (bends[:, places] - bends[:, :size, None] - bends[:, None, :size]) / 2
-    curvature = xp.where(np.eye(size, dtype=bool), bends[:, places], across)
-    found = Parabola(points, values[:, 0], (ahead - behind)[:, :size] / (2 * _STEP), curvature)
+    size, found = points.shape[1], Parabola(points, *differences(function, points, _STEP, xp))
     lost = Parabola(points, np.array(-np.inf), np.zeros(size), np.eye(size))
-    return _either(xp.isfinite(values).all(axis=1), found, lost, xp)
+    return _either(xp.isfinite(found.curvature).all(axis=(1, 2)), found, lost, xp)
 
 
 def _either(is_first: Numeric, first: Tree, second: Tree, xp: ModuleType) -> Tree:

@@ -145,7 +145,7 @@ def _log_mixture(mixture: Mixture, draws: Array) -> Array:
     )
     heights = mixture.shares * jnp.diagonal(inverses, axis1=1, axis2=2).prod(axis=1)
     nearness = jax.lax.rsqrt(1 + sum(whitened[:, k] ** 2 for k in range(size)) / MIXTURE_DF)
-    return log_student(0.0, size, MIXTURE_DF) + jnp.log(heights @ nearness ** (MIXTURE_DF + size))
+    return jnp.log(heights @ nearness ** (MIXTURE_DF + size)) + log_student(0.0, size, MIXTURE_DF)
 
 
 def _draw_residual(normal: Array, uniform: Array) -> tuple[Array, Array]:

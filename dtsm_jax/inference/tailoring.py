@@ -111,7 +111,8 @@ def _fit_mixture(points: np.ndarray, weights: np.ndarray, rng: np.random.Generat
         nearness = 1 / (1 + np.abs(form.astype(np.float32) @ products))
         heights = shares / np.sqrt(np.linalg.det(scales))
         membership = (
-            np.exp((MIXTURE_DF + size) / 2 * np.log(nearness)) * np.float32(heights / heights.max())[:, None]
+            np.exp((MIXTURE_DF + size) / 2 * np.log(nearness))
+            * (heights / heights.max()).astype(np.float32)[:, None]
         )
         membership *= np.float32(weights) / (membership.sum(axis=0) + 1e-35)
 

@@ -51,7 +51,9 @@ class Program:
     ) -> tuple[Array, Array, Any]:
         """Return the smooth log densities, log weights and draws of at least the first `count` rows."""
         rows = position, included, noise
-        smooth, factor, draw = map_rows(lambda row: self.density(data, *row), rows, self.lanes, count)
+        smooth, factor, draw = map_rows(
+            lambda given, row: self.density(given, *row), data, rows, self.lanes, count
+        )
         weight = smooth + jnp.log(factor) - log_proposal
         return (
             jnp.where(jnp.isfinite(smooth), smooth, -jnp.inf),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from dtsm_jax.support.errors import InputError
+from dtsm_jax.support.pieces import is_in_one_piece
 from dtsm_jax.support.precision import require_float64
-from dtsm_jax.support.rows import is_in_one_piece
 
 Constraint = Callable[[Array], Array]
 """Says whether the prior admits a vector of coefficients."""

@@ -11,6 +11,7 @@ simulated annealing and then Newton's method, and proposes from a Student-t fitt
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,14 +22,17 @@ from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.random_walk import RWState
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from scipy.special import ndtri
 
 from dtsm_jax.kernels.tailored import LogDensity, init
+from dtsm_jax.support.batching import take
+from dtsm_jax.support.differences import differences
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.precision import require_float64
 
 __all__ = ["TaRBInfo", "as_top_level_api", "build_kernel", "init"]
 
-_DF = 15.0
+_DF = 15
 _TEMPERATURES = np.repeat(5 * 0.01 ** np.arange(2), 2)
 """The paper's start and cooling factor."""
 _MOST_NEWTON_STEPS = 8
@@ -53,11 +57,37 @@ class _Fitted(NamedTuple):
     precisions: Array
 
 
+class _Noise(NamedTuple):
+    """Standard normals for each block. One call draws them all, since every call is slow to compile."""
+
+    order: Float[Array, " block"]
+    breaks: Float[Array, " block"]
+    moves: Float[Array, "block search temperature width"]
+    slacks: Float[Array, "block search temperature 2"]
+    choice: Float[Array, "block search"]
+    offset: Float[Array, "block width"]
+    stretch: Float[Array, "block df"]
+    acceptance: Float[Array, "block 2"]
+
+    @classmethod
+    def drawn(cls, key: PRNGKeyArray, n_blocks: int, width: int, n_searches: int) -> "_Noise":
+        walks = n_searches, len(_TEMPERATURES)
+        shapes = (), (), (*walks, width), (*walks, 2), (n_searches,), (width,), (_DF,), (2,)
+        edges = np.cumsum([math.prod(shape) for shape in shapes])
+        parts = jnp.split(jax.random.normal(key, (n_blocks, edges[-1])), edges[:-1], axis=1)
+        return cls(*(part.reshape(n_blocks, *shape) for part, shape in zip(parts, shapes, strict=True)))
+
+
+def _exponential(pairs: Array) -> Array:
+    return jnp.sum(pairs**2, axis=-1) / 2
+
+
 def build_kernel(
     blocks: Sequence[Sequence[int]] | None = None,
     n_searches: int = 4,
     largest_block: int = 8,
     new_block_probability: float = 0.15,
+    difference: float | None = None,
 ) -> Callable[..., tuple[RWState, TaRBInfo]]:
     """Return the kernel. Its log density must be twice differentiable, and may be minus infinity.
 
@@ -66,6 +96,8 @@ def build_kernel(
         n_searches: How many searches for a mode each block has. One will do for a target with one mode.
         largest_block: The most coordinates in a random block.
         new_block_probability: The chance that the next coordinate, in random order, starts a new block.
+        difference: A step, in units of scale, for derivatives by central differences. They compile several
+            times sooner than automatic ones.
     """
 
     def kernel(
@@ -77,14 +109,16 @@ def build_kernel(
     ) -> tuple[RWState, TaRBInfo]:
         """Take one step. `anchor` is a typical point, and `scale` the length of an annealing step."""
         require_float64(state, anchor, scale)
-        size, (split_key, step_key) = len(state.position), jax.random.split(rng_key)
+        size = len(state.position)
         if not {np.shape(anchor), np.shape(scale)} <= {(), (size,)}:
             raise InputError(f"anchor and scale must each be one number, or {size} like the position.")
         if not isinstance(scale, jax.core.Tracer) and not (np.asarray(scale) > 0).all():
             raise InputError("scale must be positive.")
         anchors, scales = (jnp.append(jnp.broadcast_to(each, size), 1.0) for each in (anchor, scale))
+        width = min(largest_block, size) if blocks is None else max(map(len, blocks), default=0)
+        noise = _Noise.drawn(rng_key, size if blocks is None else len(blocks), width, n_searches)
         if blocks is None:
-            table, n_blocks = _random_blocks(split_key, size, min(largest_block, size), new_block_probability)
+            table, n_blocks = _random_blocks(noise, width, new_block_probability)
         else:
             table, n_blocks = _fixed_blocks(blocks, size), jnp.array(len(blocks))
 
@@ -96,12 +130,11 @@ def build_kernel(
 
             here = (jnp.append(current.position, 1.0)[block] - anchors[block]) / scales[block]
             point, value, is_taken = _block_step(
-                jax.random.fold_in(step_key, number),
+                take(noise, number),
                 lambda each: logdensity_fn(placed(each)),
                 here,
-                current.logdensity,
                 block < size,
-                n_searches,
+                difference,
             )
             moved = jax.tree.map(
                 functools.partial(jnp.where, is_taken), RWState(placed(point), value), current
@@ -131,7 +164,7 @@ def as_top_level_api(
     return SamplingAlgorithm(lambda position, rng_key=None: init(position, logdensity_fn), step)
 
 
-def _random_blocks(key: PRNGKeyArray, size: int, width: int, probability: float) -> tuple[Array, Array]:
+def _random_blocks(noise: _Noise, width: int, probability: float) -> tuple[Array, Array]:
     """Return a table with one block in each row, padded with `size`, and how many rows count."""
 
     def place(last: tuple[Array, Array], is_new: Array) -> tuple[tuple, tuple]:
@@ -139,10 +172,9 @@ def _random_blocks(key: PRNGKeyArray, size: int, width: int, probability: float)
         cell = last[0] + is_new, jnp.where(is_new, 0, last[1] + 1)
         return cell, cell
 
-    order_key, break_key = jax.random.split(key)
-    breaks = jax.random.bernoulli(break_key, probability, (size,))
+    size, breaks = len(noise.order), noise.breaks < ndtri(probability)
     rows, places = jax.lax.scan(place, (jnp.array(-1), jnp.array(width - 1)), breaks)[1]
-    table = jnp.full((size, width), size).at[rows, places].set(jax.random.permutation(order_key, size))
+    table = jnp.full((size, width), size).at[rows, places].set(jnp.argsort(noise.order))
     return table, rows[-1] + 1
 
 
@@ -154,27 +186,27 @@ def _fixed_blocks(blocks: Sequence[Sequence[int]], size: int) -> Array:
 
 
 def _block_step(
-    key: PRNGKeyArray, density: LogDensity, here: Array, value: Array, is_real: Array, n_searches: int
+    noise: _Noise, density: LogDensity, here: Array, is_real: Array, difference: float | None
 ) -> tuple[Array, Array, Array]:
     """Return a proposal, its log density and whether it is accepted.
 
     The anchor is at zero, in units of scale.
     """
-    search_key, choice_key, normal_key, stretch_key, accept_key = jax.random.split(key, 5)
-    fits = jax.vmap(lambda each: _newton(density, _anneal(each, density, is_real), is_real))(
-        jax.random.split(search_key, n_searches)
-    )
 
-    chosen = jax.tree.map(lambda each: each[jax.random.randint(choice_key, (), 0, n_searches)], fits)
-    stretch = jnp.sqrt(_DF / 2 / jax.random.gamma(stretch_key, _DF / 2))
-    offset = chosen.axes @ (jax.random.normal(normal_key, here.shape) / jnp.sqrt(chosen.precisions))
-    point = is_real * (chosen.centre + stretch * offset)
+    def search(moves: Array, slacks: Array) -> _Fitted:
+        return _newton(density, _anneal(moves, slacks, density, is_real), is_real, difference)
 
-    proposed = density(point)
+    fits = jax.vmap(search)(noise.moves, _TEMPERATURES * _exponential(noise.slacks))
+    chosen = take(fits, noise.choice.argmax())
+    offset = chosen.axes @ (noise.offset / jnp.sqrt(chosen.precisions * jnp.mean(noise.stretch**2)))
+    point = is_real * (chosen.centre + offset)
+
+    # Both densities come from one call, so a caller's own for the state need not be compiled.
+    value, proposed = jax.vmap(density)(jnp.stack([here, point]))
     log_ratio = (
         proposed - value + _log_mixture(fits, here, is_real.sum()) - _log_mixture(fits, point, is_real.sum())
     )
-    return point, proposed, jnp.log(jax.random.uniform(accept_key)) < log_ratio
+    return point, proposed, log_ratio + _exponential(noise.acceptance) > 0
 
 
 def _log_mixture(fits: _Fitted, point: Array, size: Array) -> Array:
@@ -184,7 +216,7 @@ def _log_mixture(fits: _Fitted, point: Array, size: Array) -> Array:
     return logsumexp(jnp.log(fits.precisions).sum(axis=1) / 2 - (_DF + size) / 2 * jnp.log1p(distances / _DF))
 
 
-def _anneal(key: PRNGKeyArray, density: LogDensity, is_real: Array) -> Array:
+def _anneal(moves: Array, slacks: Array, density: LogDensity, is_real: Array) -> Array:
     """Return the best point of a cooling random walk, which first leaves the anchor whatever it costs."""
 
     def step(held: tuple[Array, Array], turn: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -194,25 +226,18 @@ def _anneal(key: PRNGKeyArray, density: LogDensity, is_real: Array) -> Array:
         held = jnp.where(is_taken, point, held[0]), jnp.where(is_taken, value, held[1])
         return held, held
 
-    move_key, slack_key = jax.random.split(key)
-    moves = jax.random.normal(move_key, (len(_TEMPERATURES), len(is_real)))
-    slacks = _TEMPERATURES * jax.random.exponential(slack_key, _TEMPERATURES.shape)
     points, values = jax.lax.scan(step, (jnp.zeros(len(is_real)), jnp.array(-jnp.inf)), (moves, slacks))[1]
     return points[values.argmax()]
 
 
-def _newton(density: LogDensity, start: Array, is_real: Array) -> _Fitted:
+def _newton(density: LogDensity, start: Array, is_real: Array, difference: float | None) -> _Fitted:
     """Climb until a step gains what its parabola foretold. Curvatures count by size, so steps go uphill."""
-
-    def derivatives(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(density)(point)
-        return gradient, (value, gradient)
 
     def step(state: tuple) -> tuple:
         fitted, count, _ = state
-        hessian, (value, gradient) = jax.jacfwd(derivatives, has_aux=True)(fitted.centre)
-        is_usable = jnp.isfinite(value) & jnp.isfinite(hessian).all() & jnp.isfinite(gradient).all()
-        curvature = jnp.where(is_usable & is_real & is_real[:, None], -hessian, jnp.eye(len(start)))
+        value, gradient, bend = _derivatives(density, fitted.centre, difference)
+        is_usable = jnp.isfinite(value) & jnp.isfinite(bend).all() & jnp.isfinite(gradient).all()
+        curvature = jnp.where(is_usable & is_real & is_real[:, None], bend, jnp.eye(len(start)))
         precisions, axes = jnp.linalg.eigh(curvature)
         precisions, gradient = (
             jnp.maximum(jnp.abs(precisions), _WIDEST**-2),
@@ -229,3 +254,17 @@ def _newton(density: LogDensity, start: Array, is_real: Array) -> _Fitted:
 
     first = _Fitted(start, jnp.eye(len(start)), jnp.ones(len(start))), jnp.array(0), jnp.array(True)
     return jax.lax.while_loop(lambda state: state[2] & (state[1] < _MOST_NEWTON_STEPS), step, first)[0]
+
+
+def _derivatives(density: LogDensity, point: Array, difference: float | None) -> tuple[Array, Array, Array]:
+    """Return the value, the gradient and minus the Hessian."""
+    if difference:
+        value, gradient, bend = map(jnp.asarray, differences(jax.vmap(density), point[None], difference, jnp))
+        return value[0], gradient[0], bend[0]
+
+    def slope(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(density)(at)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
+    return value, gradient, -hessian

@@ -14,12 +14,14 @@ import platform
 import stat
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from types import NotImplementedType
 
 import jax
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 from dtsm_jax.support.files import cache_folder, replacing
 
@@ -29,25 +31,33 @@ _KNOWN_CODE = {_PACKAGE.name, "builtins", "functools", "jax", "jaxlib", "numpy"}
 """The packages whose functions and classes a name and a version identify."""
 
 
-def kept(
-    what: object, device: jax.Device, compile_it: Callable[[], jax.stages.Compiled]
-) -> jax.stages.Compiled:
-    """Return the program that `what` describes: from the folder, or else compiled and stored there."""
-    if (path := _path(what, device)) is None:
-        return compile_it()
-    with contextlib.suppress(Exception):  # It is absent or damaged. zlib has a checksum.
-        parts = pickle.loads(zlib.decompress(path.read_bytes()))
-        program = serialize_executable.deserialize_and_load(*parts, device.client, [device])
-        path.touch()
-        return program
-    program = compile_it()
-    with contextlib.suppress(Exception):  # The disk is full, or the device cannot store programs.
-        if _sources() == _SOURCES:  # Or else the library has changed under this process.
-            content = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+def first_call(
+    what: object, device: jax.Device, compile_it: Callable[[], Compiled], arguments: Sequence[object]
+) -> tuple[Compiled, object]:
+    """Return the program that `what` describes, from the folder if it is there, and the result of a call.
+
+    A new program is stored only once it has run from its stored form. One that came from JAX's own cache does
+    not.
+    """
+
+    def run(content: bytes) -> tuple[Compiled, object]:
+        serialised, takes, gives = pickle.loads(zlib.decompress(content))
+        program = serialize_executable.deserialize_and_load(serialised, takes, gives, device.client, [device])
+        return program, jax.block_until_ready(program(*arguments))
+
+    if path := _path(what, device):
+        with contextlib.suppress(Exception):  # It is absent or damaged. zlib has a checksum.
+            os.utime(path)
+            return run(path.read_bytes())
+    fresh = compile_it()
+    with contextlib.suppress(Exception):  # The device cannot store this program, or the disk is full.
+        if path and _sources() == _SOURCES:  # Or else the library has changed under this process.
+            outcome = run(content := zlib.compress(pickle.dumps(serialize_executable.serialize(fresh)), 1))
             with replacing(path) as scratch:
                 scratch.write_bytes(content)
             _prune(path.parent)
-    return program
+            return outcome
+    return fresh, fresh(*arguments)
 
 
 def private_folder() -> Path | None:
@@ -81,7 +91,7 @@ class _Describer(pickle.Pickler):
     def persistent_id(self, part: object) -> str | None:
         return getattr(part, "place_in_library", None)
 
-    def reducer_override(self, part: object) -> object:
+    def reducer_override(self, part: object) -> NotImplementedType:
         if str(getattr(part, "__module__", "builtins")).partition(".")[0] not in _KNOWN_CODE:
             raise pickle.PicklingError
         return NotImplemented

@@ -8,7 +8,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,20 +16,20 @@ import numpy as np
 from dtsm_jax.support import code_cache
 from dtsm_jax.support.devices import current_device, is_accelerator
 
-Result = TypeVar("Result")
-
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+_QUICK_TO_COMPILE: dict[str, str | bool] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+)
 """JAX 0.10 has a second code generator for CPUs, which takes half the time and gives slower code."""
 
 
-class Compiled(Generic[Result]):
-    """Like `jax.jit`, for positional arguments.
+class Compiled:
+    """Like `jax.jit`, for positional arguments, and as untyped: callers pass NumPy for JAX's arrays.
 
     `place` must tell the function from all others in the library.
     """
 
     def __init__(
-        self, function: Callable[..., Result], place: str, static: Sequence[int], is_hot: bool
+        self, function: Callable[..., object], place: str, static: Sequence[int], is_hot: bool
     ) -> None:
         functools.update_wrapper(self, function, updated=())
         self.function, self.place_in_library, self.static, self.is_hot = (
@@ -43,20 +43,24 @@ class Compiled(Generic[Result]):
         # JAX remembers a function's trace, so each arrangement of the work needs a function of its own.
         self._inner = [jax.jit(functools.partial(function), static_argnums=self.static) for _ in range(2)]
 
-    def __call__(self, *arguments: object) -> Result:
+    def __call__(self, *arguments: object) -> Any:
         leaves, structure = jax.tree.flatten(
             [None if place in self.static else each for place, each in enumerate(arguments)]
         )
-        if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if getattr(jax.config, "jax_disable_jit", False) or any(
+            isinstance(leaf, jax.core.Tracer) for leaf in leaves
+        ):
             return self._inner[is_accelerator()](*arguments)
         device, fixed = current_device(), tuple(arguments[place] for place in self.static)
         key = fixed, structure, tuple(map(_kind, leaves)), jax.enable_x64.value, is_accelerator(device)
         if (key, device) not in self._programs:
             with self._lock:
                 if (key, device) not in self._programs:
-                    self._programs[key, device] = code_cache.kept(
-                        (self, key), device, lambda: self._compile(fixed, structure, leaves, device)
+                    build = functools.partial(self._compile, fixed, structure, leaves, device)
+                    self._programs[key, device], result = code_cache.first_call(
+                        (self, key), device, build, leaves
                     )
+                    return result
         return self._programs[key, device](*leaves)
 
     @property
@@ -67,7 +71,7 @@ class Compiled(Generic[Result]):
     def _compile(
         self, fixed: tuple, structure: jax.tree_util.PyTreeDef, leaves: list, device: jax.Device
     ) -> jax.stages.Compiled:
-        def flat(*given: object) -> Result:
+        def flat(*given: object) -> object:
             arguments = jax.tree.unflatten(structure, given)
             for place, value in zip(self.static, fixed, strict=True):
                 arguments[place] = value
@@ -80,13 +84,11 @@ class Compiled(Generic[Result]):
 
 def _kind(leaf: object) -> Hashable:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-        return leaf.shape, str(leaf.dtype) if leaf.dtype.kind not in "bif" else leaf.dtype.char
+        return leaf.shape, leaf.dtype.num if isinstance(leaf.dtype, np.dtype) else str(leaf.dtype)
     return type(leaf).__name__
 
 
-def compiled(
-    function: Callable[..., Result], static: Sequence[int] = (), is_hot: bool = False
-) -> Compiled[Result]:
+def compiled(function: Callable[..., object], static: Sequence[int] = (), is_hot: bool = False) -> Compiled:
     """Compile a function of the library, at the top level of its module.
 
     Args:

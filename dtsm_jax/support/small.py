@@ -6,7 +6,7 @@ two batched LAPACK calls at once can deadlock jaxlib's CPU thread pool.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import jax
@@ -44,6 +44,11 @@ def matmul(
 def matvec(matrix: Float[Numeric, "row inner"], vector: Float[Numeric, " inner"]) -> Float[Array, " row"]:
     """Return matrix @ vector."""
     return matmul(matrix, vector[:, None])[:, 0]
+
+
+def dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """Return the inner product of two lists, as far as the shorter goes."""
+    return functools.reduce(operator.add, map(operator.mul, left, right))
 
 
 def lower_inverse(lower: Float[Numeric, "n n"]) -> Float[Array, "n n"]:

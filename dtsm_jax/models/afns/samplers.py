@@ -22,6 +22,7 @@ from dtsm_jax.support.compiled import compiled
 
 _CHUNK = 10
 _WARMUP = 100
+_DIFFERENCE = 0.01
 
 
 class _Tuning(NamedTuple):
@@ -53,8 +54,11 @@ def _sample_in_blocks(spec: AFNSSpec, method: str, settings: Settings) -> Run:
     anchor = np.r_[first.centre, first.slopes[:, 0]]
     tuning, key = _Tuning(anchor, 0.3 * drawn.std(axis=0)), jax.random.split(jax.random.key(settings.seed))[0]
 
+    design = spec.design._replace(schedule=spec.design.schedule.as_one_run())
+    posterior = weigher.target.data._replace(design=design)
+
     def advance(positions: np.ndarray, chunk: int) -> tuple[np.ndarray, tuple]:
-        return _advance(method, weigher.target.data, tuning, positions, jax.random.fold_in(key, chunk))
+        return _advance(method, posterior, tuning, positions, jax.random.fold_in(key, chunk))
 
     skipped = _WARMUP if settings.warmup is None else settings.warmup
     chunks = range(math.ceil((skipped + settings.draws) / _CHUNK))
@@ -85,11 +89,14 @@ def _sweep(
     *blocks, (_, errors) = coordinates.places(design.layout).items()
     size, n_yields = len(position) - len(errors), len(errors)
 
+    @jax.jit  # So that it is traced once for all its uses.
     def log_density(theta: Array) -> Array:
         return posterior.log_density(jnp.concatenate([theta, position[size:]]))[0]
 
     kernel = tarb.build_kernel(
-        [index.tolist() for _, index in blocks] if method == "tafb" else None, n_searches=1
+        [index.tolist() for _, index in blocks] if method == "tafb" else None,
+        n_searches=1,
+        difference=_DIFFERENCE,
     )
     moved, info = kernel(
         block_key,

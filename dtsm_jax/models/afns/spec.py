@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dtsm_jax.core import samples
-from dtsm_jax.core.latent import Latent
+from dtsm_jax.core.latent import LANES, Latent
 from dtsm_jax.core.priors import FACTOR_NAMES
 from dtsm_jax.core.spec import MaximumLikelihood, Params, plain_params
 from dtsm_jax.data.panel import PERIOD_CODES, YieldPanel
@@ -65,6 +65,7 @@ class AFNSSpec(Latent):
             self.models,
             guesses.first(),
             coordinates.N_CURVED,
+            LANES,
             scatter=guesses.others,
         )
 

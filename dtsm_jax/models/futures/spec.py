@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from dtsm_jax.affine import steady
 from dtsm_jax.core import risk_prices
-from dtsm_jax.core.latent import PATH_BATCH, Latent
+from dtsm_jax.core.latent import LANES, PATH_BATCH, Latent
 from dtsm_jax.core.priors import (
     Bernoulli,
     indicator_prior,
@@ -116,7 +116,7 @@ class FuturesSpec(Latent):
         free = self.prior._replace(models=indicator_prior(Bernoulli(), len(every)))
         data = posterior.Posterior(self.design, free, posterior.transitions(factors, np), params["sigma"])
         starts = np.array([posterior.from_params(each, params["sigma"]) for each, _ in self._rough])
-        target = Target(posterior.density, data, self.prior.models, starts[0], posterior.N_CURVED)
+        target = Target(posterior.density, data, self.prior.models, starts[0], posterior.N_CURVED, LANES)
         target = target._replace(scatter=Listed(starts[1:]))
 
         # The first guide is noisy, which makes the closed form poor. So the first search holds λ at zero.

@@ -52,9 +52,8 @@ def target_from(history: History, prior: Prior, typical: Params) -> tuple[Target
     size = len(history.observer.weights)
     if history.is_plain:
         posterior = build_posterior(history.moments().padded(), prior)
-        return Target(
-            collapsed_density, posterior, prior.models, centred(posterior, typical), size, 1
-        ), posterior
+        start, lanes = centred(posterior, typical), posterior.moments.lanes
+        return Target(collapsed_density, posterior, prior.models, start, size, lanes), posterior
     parts = history.parts(prior, typical)
     if parts.surveys:
         parts = parts._replace(models=Models(bool(prior.models.is_open.any())))

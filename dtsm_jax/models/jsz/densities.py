@@ -49,7 +49,9 @@ def log_priors(params: dict[str, Array], prior: Prior, moments: likelihood.Momen
 @compiled
 def affine_models(draws: dict[str, Array], moments: likelihood.Moments) -> AffineModel:
     """Return the common record of each draw."""
-    return map_rows(lambda params: likelihood.affine_model(params, moments), draws)
+    return map_rows(
+        lambda given, params: likelihood.affine_model(params, given), moments, draws, moments.lanes
+    )
 
 
 plain_likelihoods = compiled(jax.vmap(plain_likelihood, in_axes=(0, None)))

@@ -43,7 +43,7 @@ def maximise(moments: Moments, included: np.ndarray) -> Estimate:
     """Return the highest peak that a search from several starts finds."""
     grid, size = _grid(moments), len(moments.sigma)
     data = moments.padded() if is_accelerator() else jax.device_put(moments.padded())
-    target = Target(_concentrated, data, fixed_at(included), grid[0], size, lanes=1, n_noise=0)
+    target = Target(_concentrated, data, fixed_at(included), grid[0], size, lanes=moments.lanes, n_noise=0)
     heights = target.evaluate(grid, included)[0]
     if not np.isfinite(heights).any():
         raise InputError(

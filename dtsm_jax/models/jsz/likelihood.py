@@ -19,6 +19,7 @@ from dtsm_jax.core import risk_prices
 from dtsm_jax.kernels.regression import Conditional, Regression, conditional_by_rows
 from dtsm_jax.models.jsz.macro.equations import whole_model, widened
 from dtsm_jax.support.arrays import Numeric, Scalar
+from dtsm_jax.support.rows import USUAL_LANES
 from dtsm_jax.support.small import lower_inverse, matmul, matvec
 
 _WIDTH = 20
@@ -74,6 +75,11 @@ class Moments(NamedTuple):
     def n_errors(self) -> Scalar:
         """The number of independent measurement errors, T (J − N)."""
         return self.n_dates * ((self.periods > 0).sum() - len(self.weights))
+
+    @property
+    def lanes(self) -> int:
+        """How many draws a CPU takes at a time. Sums over many maturities do not fit in one piece."""
+        return 1 if len(self.periods) <= _WIDTH else USUAL_LANES
 
     def padded(self) -> "Moments":
         """Return the moments with empty maturities at the end, so that most panels share compiled code."""
