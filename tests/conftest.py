@@ -22,6 +22,7 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     gc.set_threshold(100_000)
     if hasattr(config, "cache"):
+        os.environ["DTSM_COMPILED_DIR"] = str(config.cache.mkdir("dtsm") / "programs")
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
@@ -36,6 +37,12 @@ def offline(tmp_path, monkeypatch):
     if folder := jax.config.jax_compilation_cache_dir:
         monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Take an accelerator's path on the CPU, with little memory."""
+    monkeypatch.setenv("DTSM_DEVICE_GB", "0.1")
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from dtsm_jax.estimation.shelf import Shelf, own_seed, storage_key
 from dtsm_jax.inference.chains import Settings, progress_bar
 from dtsm_jax.results.fit import Fit
 from dtsm_jax.support.checks import positive_number, whole_number
-from dtsm_jax.support.devices import Device, find_devices
+from dtsm_jax.support.devices import Device, find_devices, is_accelerator
 from dtsm_jax.support.errors import ConvergenceWarning, InputError
 from dtsm_jax.support.threads import n_cores, one_blas_thread
 
@@ -63,7 +63,7 @@ def fit_many(
     settings = checked_settings(chains, draws, warmup, seed, False)
     budget = 1e9 * positive_number("memory_gb", max(n_cores(), 4) if memory_gb is None else memory_gb)
     devices = find_devices(device) if executor is None else []
-    is_cpu = (devices[0].platform if devices else str(device or "cpu")).lower().startswith("cpu")
+    is_cpu = not is_accelerator(devices[0]) if devices else str(device or "cpu").lower().startswith("cpu")
     usual = 1 if is_cpu else _WIDEST_GROUP
     widest = whole_number("group_size", usual if group_size is None else group_size, 1)
     shelf, total = (

@@ -14,7 +14,7 @@ import numpy as np
 
 from dtsm_jax.batch import processes
 from dtsm_jax.batch.jobs import Group, Job, Outcome, fit_group, reason
-from dtsm_jax.support.devices import Device
+from dtsm_jax.support.devices import Device, is_accelerator
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.threads import n_cores
 
@@ -51,7 +51,7 @@ def look_ahead() -> int:
 
 def here(devices: list[jax.Device], n_groups: int, budget: float) -> contextlib.AbstractContextManager[Pool]:
     """Return a pool on this machine, for at least so many groups."""
-    if devices[0].platform != "cpu" or len(devices) > 1:
+    if is_accelerator(devices[0]) or len(devices) > 1:
         return _threads(devices, budget * len(devices), True)
     count = min(n_cores(), int(budget // _BYTES_PER_PROCESS))
     if count > 1 and n_groups >= _FEWEST_FOR_PROCESSES:

@@ -72,7 +72,7 @@ def progress_bar(label: str, total: int | None, is_shown: bool, form: str = _BAR
 def preparing(is_shown: bool) -> "tqdm":
     """Return a line to show while nothing can be counted."""
     return progress_bar(
-        "Preparing. The first fit of a model compiles, for 10 to 30 seconds", 1, is_shown, "{desc}"
+        "Preparing. A model's first fit on a machine compiles, for 5 to 30 seconds", 1, is_shown, "{desc}"
     )
 
 

@@ -25,7 +25,7 @@ _FEW_MODELS_ROUNDS = (2, 4, 6, 8, 8, 16, 16, 32, 32, 32)
 _MANY_MODELS_ROUNDS = (4,) * 4 + (8,) * 4 + (16,) * 4 + (32,) * 3
 """The number of batches in each round, at most."""
 _SLIGHT_MASS = 7.0
-_FAIR_EFFICIENCY = 0.4
+_FAIR_EFFICIENCY = 0.3
 _LEAST_GAIN = 1.12
 _LEAST_USABLE_SHARE = 0.1
 _MOST_STATES = 30_000

@@ -1,5 +1,6 @@
 """A Gaussian regression with zero restrictions: the algebra and the records that the kernels share."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from dtsm_jax.support.errors import InputError
 from dtsm_jax.support.pieces import is_in_one_piece
 from dtsm_jax.support.precision import require_float64
+from dtsm_jax.support.small import at
 
 Constraint = Callable[[Array], Array]
 """Says whether the prior admits a vector of coefficients."""
@@ -31,7 +33,7 @@ class Regression(NamedTuple):
 
     def log_likelihood(self, coefficients: Float[Array, " element"]) -> Float[Array, ""]:
         """Return the log-likelihood, less its value at β = 0."""
-        return coefficients @ (self.score - self.precision @ coefficients / 2)
+        return jnp.sum(coefficients * (self.score - jnp.sum(self.precision * coefficients, axis=1) / 2))
 
 
 class SelectionState(NamedTuple):
@@ -95,37 +97,38 @@ class Conditional(NamedTuple):
 def conditional(
     regression: Regression, prior_variance: Float[Array, " element"], included: Bool[Array, " element"]
 ) -> Conditional:
-    """Return the posterior of Bauer (2016, C.2)."""
-    precision = jnp.asarray(regression.precision)
-    return conditional_by_rows(lambda j: precision[j], regression.score, prior_variance, included)
+    """Return the posterior of Bauer (2016, C.2). The score may have a column for each response."""
+    system = jnp.column_stack(regression)
+    return conditional_by_rows(lambda j: system[j], regression.score.shape, prior_variance, included)
 
 
 def conditional_by_rows(
-    precision_row: Callable[[Array], Array],
-    score: Float[Array, "element ..."],
+    system_row: Callable[[Array], Array],
+    score_shape: tuple[int, ...],
     prior_variance: Float[Array, " element"],
     included: Bool[Array, " element"],
 ) -> Conditional:
-    """Return the same from the rows of the precision. The score may have a column for each response.
+    """Return the same from rows of the precision, each followed by its scores.
 
     Masking keeps the shapes the same for any indicators. The factorisation is a loop and not a LAPACK call:
     it is as fast at this size, and two batched LAPACK calls at once can deadlock jaxlib's CPU thread pool.
     """
     size, variance = len(included), jnp.where(included, prior_variance, 1.0)
-    scores = jnp.asarray(score).reshape(size, -1)
-    columns = jnp.arange(size + scores.shape[1])
+    is_kept = jnp.concatenate([included, jnp.ones(math.prod(score_shape[1:]), bool)])
+    columns = jnp.arange(len(is_kept))
 
     def eliminate(j: Array, upper: Array) -> Array:
-        row = jnp.concatenate([jnp.where(included, precision_row(j), 0.0), scores[j]])
-        row = jnp.where(included[j], row, 0.0) + (columns == j) / variance[j]
+        row = jnp.where(is_kept & at(included, j), system_row(j), 0.0) + (columns == j) * (
+            1 / at(variance, j)
+        )
         if is_in_one_piece():
-            row = _over(included, lambda i, rest: rest - upper[i, j] * upper[i], row, stop=j)
+            row = _over(included, lambda i, rest: rest - at(at(upper, i), j) * at(upper, i), row, stop=j)
         else:
             row -= (upper[:, j] * (columns[:size] < j)) @ upper
-        return upper.at[j].set(row * jax.lax.rsqrt(row[j]))
+        return jax.lax.dynamic_update_index_in_dim(upper, row * jax.lax.rsqrt(at(row, j)), j, 0)
 
     upper = _over(included, eliminate, jnp.eye(size, len(columns)))
-    root, whitened = upper[:, :size], upper[:, size:].reshape(score.shape)
+    root, whitened = upper[:, :size], upper[:, size:].reshape(score_shape)
     return Conditional(root, whitened, included, -jnp.log(jnp.prod(jnp.diag(root) * jnp.sqrt(variance))))
 
 

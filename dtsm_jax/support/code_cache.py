@@ -11,6 +11,7 @@ import io
 import os
 import pickle
 import platform
+import re
 import stat
 import sys
 import zlib
@@ -62,10 +63,10 @@ def first_call(
 
 def private_folder() -> Path | None:
     """Return the folder, unless it is turned off or unsafe."""
-    if os.environ.get("DTSM_KEEP_COMPILED", "1").lower() in ("0", "false", "no", "off"):
+    if (given := os.environ.get("DTSM_COMPILED_DIR", "")).lower() in ("off", "0", "false"):
         return None
     with contextlib.suppress(OSError):
-        folder = cache_folder() / "programs"
+        folder = Path(given).expanduser().absolute() if given else cache_folder() / "programs"
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
         if os.name == "nt" or _is_private(folder := folder.parent.resolve() / folder.name):
@@ -106,7 +107,11 @@ def _path(what: object, device: jax.Device) -> Path | None:
         describer.dump(what)
     except (pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
-    settings = {name: value for name, value in jax.config.values.items() if name != "jax_default_device"}
+    settings = {
+        name: value
+        for name, value in jax.config.values.items()
+        if not re.search("cache|default_device", name)
+    }
     hardware = device.id, device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
     description.write(repr((_SOURCES, _machine(), hardware, sorted(settings.items()))).encode())
     return folder / f"{hashlib.sha256(description.getvalue()).hexdigest()}.program"
@@ -135,7 +140,7 @@ def _prune(folder: Path) -> None:
     """Delete the programs that were used longest ago, until the rest are within the limit."""
     total = 0
     for facts, entry in sorted(
-        ((each.stat(), each) for each in folder.iterdir()), key=lambda one: -one[0].st_mtime
+        ((each.stat(), each) for each in folder.glob("*.program")), key=lambda one: -one[0].st_mtime
     ):
         if (total := total + facts.st_size) > _MOST_BYTES:
             entry.unlink(missing_ok=True)

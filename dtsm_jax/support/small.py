@@ -125,3 +125,8 @@ def ordered(values: Float[Array, " n"]) -> Float[Array, " n"]:
         for i in range(last):
             row[i], row[i + 1] = jnp.minimum(row[i], row[i + 1]), jnp.maximum(row[i], row[i + 1])
     return jnp.stack(row)
+
+
+def at(array: Numeric, index: Array) -> Array:
+    """Return array[index] for a traced index that is not negative, without the check for that."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

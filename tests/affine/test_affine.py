@@ -109,7 +109,7 @@ def fast_form(k_inf, phi_q, sigma, weights, periods_per_year):
     return (
         (total.short_rate, geometry.inverse[0]),
         (total.dynamics, geometry.transition),
-        (total.yields, geometry.slope),
+        (total.yields, geometry.slope.T),
     )
 
 

@@ -107,6 +107,16 @@ def test_the_steady_likelihood_is_the_plain_one(pattern, n_steady):
             assert fast(system, values, plan, n_dates) == pytest.approx(float(running[n_dates - 1]), rel=1e-9)
 
 
+@pytest.mark.parametrize("scale", [1.0, np.r_[1e-9, 1, 1e-6, 1, 1]])
+def test_scattered_gaps_in_a_batch_give_the_density_of_all_values_at_once(scale):
+    values = observations("complete")
+    values[np.random.default_rng(1).random(values.shape) < 0.4] = values[7] = np.nan
+    plan, systems = steady.schedule(values, 3, 1).as_one_run(), [build(scale=scale), build(False, 2 * scale)]
+    both = jax.tree.map(lambda *each: np.stack(each), *systems)
+    found = jax.jit(jax.vmap(lambda system: steady.log_likelihood(system, values, plan)))(both)
+    np.testing.assert_allclose(found, [dense(system, values)[0] for system in systems], rtol=1e-7)
+
+
 @pytest.mark.parametrize("variance", [0.0, 1.0])
 def test_lags_of_an_exact_series_are_smoothed_to_themselves(variance):
     values, zeros = np.array([0.0, 1.0, -0.5, 0.25, 2.0]), np.zeros(2)

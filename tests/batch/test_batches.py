@@ -19,10 +19,8 @@ from dtsm_jax.batch import jobs, processes, workers
 from dtsm_jax.cli import main
 from dtsm_jax.cli.jobs import build, read_jobs
 from dtsm_jax.estimation.shelf import own_seed, storage_key
-from dtsm_jax.inference import independence, journal
+from dtsm_jax.inference import importance, journal, target
 from dtsm_jax.inference.chains import Settings
-from dtsm_jax.models.jsz.auto import collapsed_target
-from dtsm_jax.support.precision import to_numpy
 from tests.support import MOST_ERRORS, errors_apart
 
 pytestmark = [
@@ -65,9 +63,9 @@ def test_a_jobs_draws_depend_on_the_job_alone(models, unbroken):
 
 
 def test_windows_of_any_length_share_one_compilation(models, unbroken):
-    before = collapsed_target(models[0].spec).compiled._cache_size()
+    before = target.weigh_batch.n_programs
     dtsm.fit_many([models[0].replace(panel=dtsm.read_yields(models[0].panel, start="1960"))], **OPTIONS)
-    assert collapsed_target(models[0].spec).compiled._cache_size() == before
+    assert target.weigh_batch.n_programs == before
 
 
 @pytest.mark.slow
@@ -283,17 +281,17 @@ def test_the_documented_jobs_file_is_valid(tmp_path):
 
 
 def test_a_long_fit_resumes_from_its_checkpoint(model, tmp_path, monkeypatch):
-    options, calls, accept = {"draws": 6000, "progress": False}, [], independence._accept
+    options, calls, select = {"draws": 6000, "progress": False}, [], importance.select
     whole = dtsm.fit(model, **options)
 
     def interrupted_once(*arguments):
         calls.append(None)
-        if len(calls) == 5:
+        if len(calls) == 4 * 5:
             raise KeyboardInterrupt
-        return to_numpy(accept(*arguments))
+        return select(*arguments)
 
     monkeypatch.setattr(journal, "_SECONDS_BETWEEN_PAGES", 0.0)
-    monkeypatch.setattr(independence, "_accept", interrupted_once)
+    monkeypatch.setattr(importance, "select", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         dtsm.fit(model, checkpoint=tmp_path / "run", **options)
     max(tmp_path.glob("run/*/*.npz")).write_bytes(b"PK half a page")
@@ -301,8 +299,21 @@ def test_a_long_fit_resumes_from_its_checkpoint(model, tmp_path, monkeypatch):
         resumed = dtsm.fit(model, checkpoint=tmp_path / "run", **options)
         assert_same([resumed], [whole])
         assert resumed.log_evidence == whole.log_evidence
-        assert len(calls) == 5 + 4  # The first chunk, the damaged one, and the two that were never reached.
+        # Four chains ran five chunks. Then the first again, the damaged one, and two that were never reached.
+        assert len(calls) == 4 * (5 + 4)
     assert [path.suffix for path in (tmp_path / "run").iterdir()] == [".nc"]
+
+
+def test_pages_of_a_run_that_began_otherwise_are_passed_over(tmp_path):
+    def pages(first_output):
+        return list(journal.Journal(tmp_path).resume(1, (np.zeros(2), first_output)))
+
+    writer = journal.Journal(tmp_path)
+    assert not list(writer.resume(1, (np.zeros(2), np.ones((2, 3)))))
+    writer.add(1, np.zeros(2), np.full((2, 3), 7.0), is_last=True)
+    assert [output.tolist() for _, _, output in pages(np.ones((2, 3)))] == [[[7.0] * 3] * 2]
+    assert not pages(np.full((2, 3), 1.01))
+    assert not pages(np.ones((2, 5)))
 
 
 def test_the_grid_its_table_and_the_exit_status(panel, tmp_path, capsys):

@@ -1,7 +1,8 @@
-"""What a GPU needs, as far as a machine without one can check it, and the cache of compiled code."""
+"""What a GPU needs, as far as a machine without one can check it."""
 
+import dataclasses
+import functools
 import re
-import stat
 import subprocess
 import sys
 
@@ -11,12 +12,17 @@ import pandas as pd
 import pytest
 
 import dtsm_jax as dtsm
-from dtsm_jax.inference import ibis, importance, independence, modes, target, warmup
-from dtsm_jax.inference.proposal import n_uniforms
+from dtsm_jax.inference import ibis, importance, tailoring, target
+from dtsm_jax.inference.blend import Blend
+from dtsm_jax.inference.choosing import Chooser
+from dtsm_jax.inference.modes import Modes
 from dtsm_jax.models.afns import samplers
 from dtsm_jax.models.futures import posterior as futures
 from dtsm_jax.models.futures import scan
 from dtsm_jax.models.jsz import auto, blocks, particles
+from dtsm_jax.support import lockstep, transfers
+from dtsm_jax.support.precision import in_float64
+from tests.models.jsz.parts import small_model
 
 SEVERAL_DEVICES = """
 import jax, dtsm_jax as dtsm
@@ -52,6 +58,7 @@ def assert_loop_stays_on_the_device(monkeypatch, module, run):
     loop = module._advance
 
     def lower(*arguments):
+        monkeypatch.setenv("DTSM_DEVICE_GB", "1")
         static = [] if module is scan else arguments[:1]
         leaves, structure = jax.tree.flatten(arguments[len(static) :])
         assert not host_calls(
@@ -62,6 +69,7 @@ def assert_loop_stays_on_the_device(monkeypatch, module, run):
     monkeypatch.setattr(module, "_advance", lower)
     with pytest.raises(Lowered):
         run()
+    monkeypatch.delenv("DTSM_DEVICE_GB")
 
 
 @pytest.fixture(scope="module")
@@ -101,20 +109,67 @@ def test_the_check_finds_an_eigenvalue_problem_and_a_callback(float64):
     assert not host_calls(jax.jit(jax.numpy.sin), np.eye(3))
 
 
-def test_the_default_and_sequential_samplers_lower_for_cuda(model, latent, strip, float64):
-    for each in (auto.collapsed_target(model.spec), latent.spec.target(), strip.spec.target):
-        rows = np.tile(each.start, (8, 1)), np.zeros((8, len(each.models.is_open)), bool)
-        assert not host_calls(*flattened(each.compiled, each.data, *rows, 1.0 * rows[1], np.zeros(8)))
-    weigher = importance.Weigher(auto.collapsed_target(model.spec), 0)
-    proposal = warmup.first_proposal(weigher, modes.find_modes(weigher.target, 0).peaks[0])
+def lower_default_sampler(each):
+    """Check the calls of the search, of the warm-up and of the chains, as a group of fits makes them."""
+    chooser = Chooser.first(each.models, each.n_curved, lambda models: np.zeros(len(models)))
+    proposal = tailoring.initial_proposal(each.start, np.eye(len(each.start)), chooser)
+    blend, program = Blend.of([proposal], np.ones(1), Modes([], 0)), each.program
+    for function, *arguments in [
+        (importance._advance, program, each.data, blend, np.zeros(2, np.uint32), np.zeros(4)),
+        (target._climb, program, each.data, each.start[None], each.models.is_open, 0.1, 5),
+    ]:
+        parcel = transfers._Parcel.of(arguments, np)
+        parcel = dataclasses.replace(parcel, values=np.tile(parcel.values, (2, 1)))
+        assert not host_calls(*flattened(functools.partial(transfers._on_parcel, function), parcel))
+    return proposal
+
+
+def test_the_default_and_sequential_samplers_lower_for_cuda(model, float64, monkeypatch):
+    plain = auto.collapsed_target(model.spec)
+    monkeypatch.setenv("DTSM_DEVICE_GB", "1")
+    proposal = lower_default_sampler(plain)
     for call in [
-        (importance._propose, proposal, np.zeros((8, 10)), np.zeros((8, n_uniforms(proposal)))),
-        (independence._accept, np.zeros((4, 9)), np.zeros((4, 8))),
         (ibis._systematic, np.int64(0), np.ones(8) / 8),
         (particles._proposal_density, proposal, (np.zeros((8, 10)), np.zeros((8, 12), bool))),
         (particles._stationary, np.zeros((8, 3, 3))),
     ]:
         assert not host_calls(*flattened(*call))
+
+
+@pytest.mark.slow
+def test_the_default_sampler_lowers_for_cuda_with_every_kind_of_density(latent, strip, float64, monkeypatch):
+    frame = latent.panel.to_frame()
+    gaps = latent.replace(
+        panel=dtsm.YieldPanel(frame.mask(np.random.default_rng(0).random(frame.shape) < 0.1))
+    )
+    spec = small_model("bound", "macro", "surveys", restrictions="select").spec
+    every_part = auto.target_from(spec.history, spec.prior(), spec.unrestricted.params)[0]
+    monkeypatch.setenv("DTSM_DEVICE_GB", "1")
+    for each in (gaps.spec.target(), strip.spec.target, every_part):
+        lower_default_sampler(each)
+
+
+def test_the_batch_grows_with_the_memory_and_shrinks_in_a_group(model, float64, monkeypatch):
+    plain, lanes = auto.collapsed_target(model.spec), []
+    for gigabytes in ("0.1", "0.4"):
+        monkeypatch.setenv("DTSM_DEVICE_GB", gigabytes)
+        lanes.append(plain.program.lanes)
+    (shared,) = lockstep.in_lockstep([in_float64(lambda: plain.program.lanes)], 4)
+    assert lanes == [shared.result(), 4 * shared.result()]
+    monkeypatch.setenv("DTSM_DEVICE_GB", "lots")
+    with pytest.raises(dtsm.InputError, match="DTSM_DEVICE_GB must be a positive number"):
+        dtsm.fit(model)
+
+
+def test_a_parcel_keeps_every_value_and_type(float64):
+    tree = {
+        "flags": np.array([True, False]),
+        "seed": np.uint32([2**32 - 1]),
+        "x": np.array([[np.nan, -np.inf, 0.1]]),
+    }
+    (result,) = transfers.call_each(lambda given, none: (given, none + 2**52), [(tree, np.empty(0, int))], 3)
+    for found, expected in zip(jax.tree.leaves(result), [*tree.values(), np.empty(0, int)], strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
 
 
 @pytest.mark.slow
@@ -147,22 +202,3 @@ def test_jobs_spread_over_devices(monkeypatch):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     assert subprocess.check_output([sys.executable, "-c", SEVERAL_DEVICES], text=True) == "[0, 1]\n[1] True\n"
-
-
-def test_the_command_caches_code_only_where_nobody_else_can_write(tmp_path, monkeypatch):
-    monkeypatch.setenv("DTSM_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    script = (
-        "import os; from dtsm_jax.cli import main; main(); print(os.environ.get('JAX_COMPILATION_CACHE_DIR'))"
-    )
-    folder = tmp_path / "cache" / "compiled"
-
-    def chosen():
-        return subprocess.check_output([sys.executable, "-c", script, "--version"], text=True).splitlines()[
-            -1
-        ]
-
-    assert chosen() == str(folder)
-    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
-    folder.chmod(0o777)
-    assert chosen() == "None"

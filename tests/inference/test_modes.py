@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 import dtsm_jax as dtsm
 from dtsm_jax.inference import independence, warmup
 from dtsm_jax.inference.chains import Settings
+from dtsm_jax.inference.effort import COSTLY
 from dtsm_jax.inference.indicators import ModelPrior
 from dtsm_jax.inference.search import Listed, find_peaks
 from dtsm_jax.inference.target import Shortcuts, Target
@@ -73,6 +74,10 @@ def test_every_mode_gets_its_weight(masses, float64):
     assert chains.facts["main_mode_share"] == pytest.approx(shares.max(), abs=0.02)
 
 
+def test_every_mode_gets_its_weight_on_an_accelerator(float64, accelerator):
+    test_every_mode_gets_its_weight((0.2, 1.4, 0.4), float64)
+
+
 def test_modes_that_overlap_are_not_counted_twice(float64):
     centres, shares = np.array([[0.0, 0, 0], [0.32, 0, 0], [9, 9, 9]]), np.array([0.5, 0.5, 1e-30])
     chains = sample(mixture_target(shares, [0.1, 0.1, 0.1], centres, Listed(centres[1:2])))
@@ -111,7 +116,7 @@ def test_a_costly_run_that_is_too_short_doubles_its_steps_and_keeps_its_proposal
     shortcuts = Shortcuts(*[target.data] * 3, lambda draw: np.isnan(draw[..., 0]))
     monkeypatch.setattr(independence, "_run", lambda *each: calls.append(each) or run(*each))
     monkeypatch.delattr(warmup.Adaptation, "learn_from")
-    chains = sample(target._replace(least_share=2.0, shortcuts=shortcuts), 1000)
+    chains = sample(target._replace(effort=COSTLY._replace(least_share=2.0), shortcuts=shortcuts), 1000)
     assert [each[3] for each in calls] == [1, 2, 4]
     assert errors_off(chains.states.draw**2, 0.01) < MOST_ERRORS
 

@@ -82,6 +82,21 @@ def test_persistence_and_volatility(name):
     np.testing.assert_array_less(np.abs(shown - expected["mean"]), 0.1 * np.array(expected["sd"]))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("accelerator")
+@pytest.mark.parametrize("group_size", [1, 4])
+def test_an_accelerators_path_passes_the_same_checks(group_size, monkeypatch):
+    names = CASES if group_size == 1 else CASES[:3]
+    fits = dtsm.fit_many([reference_model(name).replace() for name in names], group_size=group_size)
+    monkeypatch.setitem(globals(), "reference_fit", dict(zip(names, fits, strict=True)).get)
+    for name in names:
+        for check in (test_parameters, test_term_premium, test_chains_agree):
+            check(name)
+        if not name.endswith(("unrestricted", "only_7")):
+            test_probabilities(name)
+    test_evidence_gives_the_posterior_odds()
+
+
 def test_the_leading_models_are_the_papers():
     assert list(reference_fit("paper_sample").model_probabilities().index[:3]) == ["{7}", "{1,4,7}", "{1,7}"]
 
@@ -93,7 +108,7 @@ def test_chains_agree(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "share"), [("paper_sample", 0.15), ("unit_and_double_root", 0.05), ("triple_root", 0.05)]
+    ("name", "share"), [("paper_sample", 0.5), ("unit_and_double_root", 0.3), ("triple_root", 0.3)]
 )
 def test_effective_share_of_unthinned_chains(name, share):
     fit = reference_fit(name)
@@ -108,10 +123,11 @@ def test_close_roots_converge():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_factors", [4, 5])
-def test_more_models_than_can_be_listed(n_factors):
+@pytest.mark.parametrize(("n_factors", "share"), [(4, 0.2), (5, 0.05)])
+def test_more_models_than_can_be_listed(n_factors, share):
     fit = dtsm.fit(reference_model("paper_sample").replace(n_factors=n_factors), progress=False)
     assert highest_r_hat(fit) <= 1.01
+    assert worst_ess(fit) >= share * 20_000 * fit.sample.facts["steps_per_draw"]
     assert len(fit.inclusion_probabilities()) == n_factors * (n_factors + 1)
 
 

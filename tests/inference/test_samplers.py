@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import dtsm_jax as dtsm
-from dtsm_jax.inference import independence
+from dtsm_jax.inference import importance
 from tests.support import MOST_ERRORS, errors_apart, errors_off
 
 MATURITIES = np.array([12, 36, 60])
@@ -104,15 +104,26 @@ def test_selection_samplers_match_the_plain_posterior(sampler, fits, exact):
     assert errors_from_exact(fits(sampler), exact) < MOST_ERRORS
 
 
+@pytest.mark.usefixtures("accelerator")
+def test_an_accelerators_path_matches_the_plain_posterior_and_evidence(one_factor, fits, exact):
+    fit, (value, error) = (
+        dtsm.fit(one_factor.replace(), chains=3, draws=10_000, progress=False),
+        exact["evidence"],
+    )
+    assert errors_from_exact(fit, exact) < MOST_ERRORS
+    assert abs(fit.log_evidence - value) < MOST_ERRORS * np.hypot(error, fit.log_evidence_se)
+    np.testing.assert_allclose(fit.model.prior_variances, one_factor.prior_variances, rtol=1e-4)
+
+
 def test_evidence_matches_the_plain_integral(fits, exact):
     fit, (value, error) = fits("auto"), exact["evidence"]
     assert abs(fit.log_evidence - value) < MOST_ERRORS * np.hypot(error, fit.log_evidence_se)
     assert fit.log_evidence_se < 0.01
 
 
-def test_a_biased_accept_step_fails_that_check(one_factor, exact, monkeypatch):
-    accept = independence._accept
-    monkeypatch.setattr(independence, "_accept", lambda log_weight, slack: accept(0.7 * log_weight, slack))
+def test_a_biased_selection_fails_that_check(one_factor, exact, monkeypatch):
+    select = importance.select
+    monkeypatch.setattr(importance, "select", lambda log_weight, uniform: select(0.7 * log_weight, uniform))
     biased = dtsm.fit(one_factor, draws=10_000, progress=False)
     assert errors_from_exact(biased, exact) > MOST_ERRORS
 

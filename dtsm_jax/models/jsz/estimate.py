@@ -81,15 +81,19 @@ def _concentrated(
     phi_q = jnp.exp(-ordered(position[:size] ** 2))
     sigma = to_sigma(position[size:], moments.sigma)[0]
     at = section(phi_q, sigma, moments)
-    flat = profile(at, jnp.full(len(included), _FLAT_VARIANCE), included, moments)
+
+    # With every price free, least squares gives λ, and the P-likelihood says nothing of k_inf.
+    is_free = included.all()
+    flat = profile(at, jnp.full(len(included), _FLAT_VARIANCE), included & ~is_free, moments)
 
     # Alternate between the best k_inf given σ_e and the best σ_e given k_inf. Each step gains.
     def improve(_: Array, move: Array) -> Array:
         variance = at.sum_of_squares(at.k_best + move) / moments.n_errors
         return flat.slope / (flat.curvature + at.k_curvature / variance)
 
-    move = jax.lax.fori_loop(0, 12, improve, jnp.zeros(()))
+    move = jax.lax.fori_loop(0, 12 * ~is_free, improve, jnp.zeros(()))
     k_inf, prices = at.k_best + move, flat.at(move)[1].mean_and_deviation(jnp.zeros(len(included)))[0]
+    prices = jnp.where(is_free, at.best_prices(k_inf, moments).T.ravel(), prices)
     variance = at.sum_of_squares(k_inf) / moments.n_errors
     value = log_likelihood(at, k_inf, prices, variance, moments)
     lambda0, lambda1 = risk_prices.split(prices, size)

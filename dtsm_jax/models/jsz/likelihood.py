@@ -7,6 +7,7 @@ the same for any number of dates, and no large terms cancel.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -18,6 +19,7 @@ from dtsm_jax.affine.kalman import LOG_TWO_PI
 from dtsm_jax.core import risk_prices
 from dtsm_jax.kernels.regression import Conditional, Regression, conditional_by_rows
 from dtsm_jax.models.jsz.macro.equations import whole_model, widened
+from dtsm_jax.support import small
 from dtsm_jax.support.arrays import Numeric, Scalar
 from dtsm_jax.support.rows import USUAL_LANES
 from dtsm_jax.support.small import lower_inverse, matmul, matvec
@@ -78,8 +80,8 @@ class Moments(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """How many draws a CPU takes at a time. Sums over many maturities do not fit in one piece."""
-        return 1 if len(self.periods) <= _WIDTH else USUAL_LANES
+        """How many draws a CPU takes at a time. Only the shapes that tests cover go in one piece."""
+        return 1 if len(self.periods) <= _WIDTH and not self.n_macro else USUAL_LANES
 
     def padded(self) -> "Moments":
         """Return the moments with empty maturities at the end, so that most panels share compiled code."""
@@ -163,9 +165,15 @@ class Section(NamedTuple):
             VAR(q.intercept + k_inf * self.q_per_k, q.transition),
         )
 
+    def best_prices(self, k_inf: Array, moments: Moments) -> Float[Array, "factor regressor"]:
+        """Return the least-squares estimate of (λ₀, λ₁)."""
+        return jnp.asarray(moments.coefficients) - widened(
+            jnp.column_stack(self.pricing(k_inf)[1]), len(moments.gram)
+        )
+
     def price_regression(self, k_inf: Array, moments: Moments) -> tuple[Regression, Float[Array, ""]]:
         """Return the P-likelihood as a regression in λ (Bauer 2016, C.1), and its value at λ = 0."""
-        best = moments.coefficients - widened(jnp.column_stack(self.pricing(k_inf)[1]), len(moments.gram))
+        best = self.best_prices(k_inf, moments)
         score = matmul(matmul(self.shock_precision, best), moments.gram)
         regression = Regression(jnp.kron(moments.gram, self.shock_precision), score.T.ravel())
         return regression, self.best_log_likelihood - jnp.sum(score * best) / 2
@@ -241,15 +249,20 @@ def profile(
     """Integrate the free risk prices out of the P-likelihood."""
     regression, at_zero = at.price_regression(at.k_best, moments)
     score_per_k = -jnp.kron(moments.gram[0], matvec(at.shock_precision, at.q_per_k))
-    size, gram = len(at.q_per_k), jnp.asarray(moments.gram)
-    regressor, shock = jnp.divmod(jnp.arange(len(included)), size)
-    by_regressor, by_shock = gram[:, regressor], jnp.tile(at.shock_precision, len(gram))
-    prices = conditional_by_rows(
-        lambda j: by_regressor[regressor[j]] * by_shock[shock[j]],
-        jnp.stack([regression.score, score_per_k], axis=1),
-        prior_variance,
-        included,
+    size, count = len(at.q_per_k), len(included)
+
+    # The precision is a Kronecker product, of which most models need only a few rows.
+    by_regressor = widened(jnp.repeat(moments.gram, size, axis=1), count + 2)
+    by_shock, (first, second) = (
+        widened(jnp.tile(at.shock_precision, len(moments.gram)), count + 2),
+        np.eye(count + 2)[-2:],
     )
+
+    def row(j: Array) -> Array:
+        own = small.at(by_regressor, jax.lax.div(j, size)) * small.at(by_shock, jax.lax.rem(j, size))
+        return own + first * small.at(regression.score, j) + second * small.at(score_per_k, j)
+
+    prices = conditional_by_rows(row, (count, 2), prior_variance, included)
     whitened, per_k = prices.whitened_mean.T
     return Profile(
         value=at_zero + prices.log_shrinkage + jnp.sum(whitened**2) / 2,

@@ -130,7 +130,7 @@ def collapsed_density(
     point, variance = Point.at(posterior, position), posterior.prior.variances(included)
     at = point.section
     integrated = profile(at, variance, variance > 0, posterior.moments)
-    k_sd = (point.k_precision + integrated.curvature + 1) ** -0.5
+    k_sd = 1 / jnp.sqrt(point.k_precision + integrated.curvature + 1)
     move = k_sd**2 * (integrated.slope - at.k_best) + k_sd * position[-1]
     p_likelihood, given = integrated.at(move)
 

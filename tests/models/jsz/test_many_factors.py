@@ -1,5 +1,6 @@
 """JSZ with four and five factors, and AFNS with macro factors, on embedded and simulated data."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,9 @@ import xarray as xr
 from scipy import linalg, special, stats
 
 import dtsm_jax as dtsm
+from dtsm_jax.models.jsz import auto
+from dtsm_jax.models.jsz.posterior import collapsed_density
+from dtsm_jax.support.batching import take
 from tests import by_hand
 from tests.by_hand import PARTS, means, states
 from tests.support import MOST_ERRORS
@@ -46,6 +50,33 @@ def test_the_term_premium_of_four_and_five_factors(jsz):
     params = by_hand.jsz_params(jsz.n_factors)
     expected = states(jsz.factors) @ by_hand.jsz(jsz, params).parts(0, 120).T
     np.testing.assert_allclose(means(dtsm.Economics(jsz, params).decomposition())[PARTS], expected, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_factors", "n_maturities"), [(1, 2), (2, 20), (4, 7), (5, 7), (2, 21)])
+def test_a_draws_own_loop_gives_the_density_of_a_plain_batch(n_factors, n_maturities, float64):
+    """Up to 20 maturities share padded code in one piece. That must compile for every number of factors."""
+    months = 12 + 5 * np.arange(n_maturities)
+    walks = np.random.default_rng(0).normal(0, 0.2, (80, 5)).cumsum(axis=0)
+    yields = 5 + walks @ np.exp(-np.outer([0, 0.01, 0.03, 0.06, 0.1], months))
+    yields += np.random.default_rng(1).normal(0, 0.01, yields.shape)
+    spec = dtsm.JSZ(
+        pd.DataFrame(yields, pd.date_range("2000", periods=80, freq="ME"), months),
+        n_factors,
+        maturities=months,
+    ).spec
+    target, rng = auto.collapsed_target(spec), np.random.default_rng(2)
+    shape = 8, len(target.models.is_open)
+    rows = (
+        np.tile(target.start, (8, 1)) * rng.uniform(0.99, 1.01, (8, 1)),
+        rng.random(shape) < 0.5,
+        rng.normal(size=shape),
+    )
+    smooth, factor, draw = jax.jit(jax.vmap(collapsed_density, (None, 0, 0, 0)))(spec.posterior(), *rows)
+    log_density, found = target.weigh(*rows)
+    np.testing.assert_allclose(log_density, smooth + jax.numpy.log(factor), rtol=1e-7)
+    np.testing.assert_allclose(found.prices, draw.prices, rtol=1e-4, atol=1e-7)
+    assert np.isfinite(spec.affine_models(take(spec.unrestricted.params, None)).sigma).all()
 
 
 def test_as_many_maturities_as_dates_are_not_called_collinear():

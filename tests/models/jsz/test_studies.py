@@ -1,11 +1,11 @@
 """The simulation study and simulation-based calibration, in small."""
 
-import jax
 import numpy as np
 import pytest
 
 import dtsm_jax as dtsm
 from dtsm_jax.kernels import regression
+from dtsm_jax.models.jsz import blocks
 
 
 @pytest.fixture(scope="module")
@@ -57,11 +57,9 @@ def test_gvs_is_calibrated_and_a_biased_kernel_is_not(proper, monkeypatch):
     assert passes()
     right = regression.log_prior_odds
     monkeypatch.setattr(regression, "log_prior_odds", lambda *arguments: right(*arguments) + 3)
-    jax.clear_caches()
-    try:
-        assert not passes()
-    finally:
-        jax.clear_caches()
+    monkeypatch.setattr(blocks._advance, "_programs", {})
+    monkeypatch.setenv("DTSM_COMPILED_DIR", "off")
+    assert not passes()
 
 
 def test_calibration_needs_a_proper_prior(model):
