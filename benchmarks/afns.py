@@ -159,7 +159,12 @@ def likelihood() -> list[Measure]:
         Measure(
             "Ten times the dates", f"{longer / ours:.1f} times the time", "at most 12", longer <= 12 * ours
         ),
-        Measure("With 5% of the cells missing at random", f"{scattered / ours:.0f} times the time"),
+        Measure(
+            "With 5% of the cells missing at random",
+            f"{scattered / ours:.1f} times the time",
+            "4",
+            scattered <= 4 * ours,
+        ),
     ]
 
 

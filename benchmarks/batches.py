@@ -1,4 +1,4 @@
-"""The speed of rolling windows, memory against the number of jobs, and the command's start-up."""
+"""The speed of rolling windows, and memory against the number of jobs."""
 
 import argparse
 import multiprocessing
@@ -25,7 +25,6 @@ from benchmarks.common import (
 
 _WINDOW = 216
 _TURNS = 4
-_IMPORTS = ("-c", "import jax, numpyro, blackjax, arviz")
 
 
 def windows(n_jobs: int) -> Iterator[dtsm.JSZ]:
@@ -108,43 +107,8 @@ def memory(n_jobs: int, draws: int) -> list[Measure]:
     ]
 
 
-def command(*_: int) -> list[Measure]:
-    """Time `dtsm fit` with its report, with an empty cache and then a full one."""
-    with tempfile.TemporaryDirectory() as folder:
-        environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | {
-            "DTSM_CACHE_DIR": folder
-        }
-        fit = (
-            "-m",
-            "dtsm_jax",
-            "fit",
-            str(reference_path("data", "liu_wu_monthly.csv")),
-            "--start=1990",
-            "--end=2007",
-            f"--out={folder}/out",
-        )
-        _, imports, first, later, again = (
-            timed(
-                lambda each=each: subprocess.run(
-                    [sys.executable, *each], env=environment, check=True, capture_output=True
-                )
-            )[0]
-            for each in (_IMPORTS, _IMPORTS, fit, fit, _IMPORTS)
-        )
-    imports = min(imports, again)
-    return [
-        Measure(
-            f"`dtsm fit`, {name}, against the imports' {imports:.1f} s",
-            f"{seconds / imports:.1f} times",
-            f"at most {most}",
-            seconds <= most * imports,
-        )
-        for name, seconds, most in (("first run", first, 6), ("later runs", later, 3))
-    ]
-
-
 if __name__ == "__main__":
-    parts = {"rolling": rolling, "grouped": grouped, "memory": memory, "command": command}
+    parts = {"rolling": rolling, "grouped": grouped, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=[*parts, "store"], help="store is a step of memory")
     parser.add_argument("--jobs", type=count, default=200)

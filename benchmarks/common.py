@@ -148,7 +148,7 @@ def draw_for(seconds: float, step: Callable[[], Mapping[str, Any]]) -> tuple[flo
 
 
 class Compilations:
-    """Counts what JAX compiles, or takes from its cache on disk, inside a `with` block."""
+    """Counts what JAX compiles, or takes from its own cache on disk, inside a `with` block."""
 
     def __enter__(self) -> "Compilations":
         self.count = 0
@@ -173,7 +173,7 @@ def cold_python(*arguments: str) -> Usage:
     """Run Python in a new process with no compilation cache, and return its time and peak memory."""
     finished = subprocess.run(
         [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments],
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "DTSM_COMPILED_DIR": "off"},
         capture_output=True,
         text=True,
     )

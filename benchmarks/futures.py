@@ -67,7 +67,12 @@ def main(draws: int) -> None:
                 "Seconds for the default; for each draw of the scan",
                 f"{auto_seconds:.1f}; {seconds / (draws + 50):.2f}",
             ),
-            Measure("One likelihood with the actual day in the quarter", f"{slower:.0f} times the time"),
+            Measure(
+                "One likelihood with the actual day in the quarter",
+                f"{slower:.1f} times the time",
+                "5",
+                slower <= 5,
+            ),
         ]
     )
 

@@ -5,6 +5,7 @@ indicators that vary. Every case should have an R-hat of at most 1.01, and some 
 """
 
 import argparse
+import operator
 from typing import Any
 
 import dtsm_jax as dtsm
@@ -16,6 +17,8 @@ _LOWEST_SHARES = {
     "unit_and_double_root": 0.15,
     "triple_root": 0.15,
     "liu_wu_1972_2022": 0.15,
+    "four_factors": 0.2,
+    "five_factors": 0.05,
 }
 
 
@@ -42,16 +45,16 @@ def _mixing(model: dtsm.JSZ, seed: int) -> tuple[float, float, float, float]:
 def _row(name: str, case: dict[str, Any], n_seeds: int) -> tuple[str, ...]:
     model = common.case_model(case)
     r_hats, shares, pareto_ks, steps = zip(*(_mixing(model, seed) for seed in range(n_seeds)), strict=True)
-    target = _LOWEST_SHARES.get(name, 0)
+    target, per_step = _LOWEST_SHARES.get(name, 0), min(map(operator.truediv, shares, steps))
     return (
         f"`{name}`",
         f"{max(r_hats):.4f}",
         f"{min(shares):.1%}",
-        f"{min(share / each for share, each in zip(shares, steps, strict=True)):.1%}",
+        f"{per_step:.1%}",
         f"{max(pareto_ks):.2f}",
         " to ".join(f"{each:g}" for each in sorted({min(steps), max(steps)})),
         f"R-hat {_HIGHEST_R_HAT}" + (f", ESS {target:.0%}" if target else ""),
-        "yes" if max(r_hats) <= _HIGHEST_R_HAT and min(shares) >= target else "no",
+        "yes" if max(r_hats) <= _HIGHEST_R_HAT and per_step >= target else "no",
     )
 
 

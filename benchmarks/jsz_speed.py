@@ -18,7 +18,7 @@ import dtsm_jax as dtsm
 from benchmarks import common, numpy_gvs
 from benchmarks.common import Measure
 
-_ROWS = ("numpy", "gvs", "numpyro", "dates", "memory")
+_ROWS = ("numpy", "seeds", "factors", "gvs", "numpyro", "dates", "memory")
 _CHAINS = 4
 
 
@@ -75,7 +75,34 @@ class _Benchmark:
         seconds, self.numpy_draws = numpy_gvs.sample(
             self.model, self.options.numpy_seconds, self.options.seed
         )
-        return self._against("the appendix's GVS in NumPy", seconds, self.numpy_draws, 100_000)
+        return self._against("the appendix's GVS in NumPy", seconds, self.numpy_draws, 120_000)
+
+    def seeds(self) -> Measure:
+        """Each seed's time is the lesser of two runs, so that the machine's drift is not laid to a seed."""
+        turns = [[self._time_fit(self.model, offset=seed)[0] for seed in range(20)] for _ in range(2)]
+        times = list(map(min, *turns))
+        ratio = max(times) / statistics.median(times)
+        return Measure(
+            "The slowest of 20 seeds, against their median", f"{ratio:.2f} times", "1.5", ratio <= 1.5
+        )
+
+    def factors(self) -> Measure:
+        """The three models take turns, seed by seed. The first turn compiles."""
+        nine = self.case | {"maturities": [3, 6, *self.case["maturities"]]}
+        models = [common.case_model(nine | {"n_factors": count}) for count in (3, 4, 5)]
+
+        def speed(model: dtsm.JSZ, offset: int) -> float:
+            seconds, fit = self._time_fit(model, offset=offset)
+            return common.worst_ess(common.fit_scalars(fit)).ess / seconds
+
+        turns = [[speed(model, max(turn, 0)) for model in models] for turn in range(-1, self.options.repeats)]
+        three, four, five = (statistics.median(each[1:]) for each in zip(*turns, strict=True))
+        return Measure(
+            "Worst ESS a second on nine maturities with four and five factors, against three",
+            f"{four / three:.2f}; {five / three:.3f} ({three:,.0f} with three)",
+            "0.2; 0.06",
+            four >= 0.2 * three and five >= 0.06 * three,
+        )
 
     def gvs(self) -> Measure:
         common.quiet_fit(self.model, sampler="gvs", chains=_CHAINS, draws=4, warmup=0)  # This compiles it.
