@@ -54,9 +54,9 @@ def one_fit(build: Callable[[], dtsm.Model], device: str) -> list[dtsm.Fit]:
 
 
 def windows(count: int, group_size: int | None, device: str) -> list[dtsm.Fit]:
-    """Fit windows of 25 years, two months apart. By default only an accelerator runs them as one group."""
+    """Fit samples that start a month apart. By default only an accelerator runs them as one group."""
     frame = panel().to_frame()
-    models = [dtsm.JSZ(dtsm.YieldPanel(frame.iloc[2 * first : 2 * first + 300])) for first in range(count)]
+    models = [dtsm.JSZ(dtsm.YieldPanel(frame.iloc[first:])) for first in range(count)]
     width = group_size or (count if os.environ["DTSM_DEVICE_GB"] or device != "cpu" else 1)
     fits = dtsm.fit_many(models, device=device, group_size=width, memory_gb=16, progress=False)
     assert not fits.errors, fits.errors

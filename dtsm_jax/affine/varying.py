@@ -2,8 +2,7 @@
 
 Each date's noisy series collapse to an information matrix and a score of the state's size, so the work on
 covariances does not grow with the number of series. Covariances are inverted, so that of the shocks must be
-positive definite. They are factored first, which keeps the digits when one error is far smaller than the
-rest.
+positive definite. Each date loses about 1e-16 times the ratio of the largest variance to the least error's.
 
 Matrices are lists of scalars, which a compiler keeps in registers.
 """

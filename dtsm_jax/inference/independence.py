@@ -12,12 +12,14 @@ import jax
 import numpy as np
 
 from dtsm_jax.inference import weights
+from dtsm_jax.inference.blend import Blend
 from dtsm_jax.inference.chains import Run, Settings, run_chunks
 from dtsm_jax.inference.convergence import mixing
 from dtsm_jax.inference.effort import Effort
 from dtsm_jax.inference.importance import Weigher, Weighted
 from dtsm_jax.inference.target import Target
 from dtsm_jax.inference.warmup import Adaptation
+from dtsm_jax.support.batching import take
 from dtsm_jax.support.errors import InputError
 
 _BURN_IN = 100
@@ -88,13 +90,11 @@ def _run(weigher: Weigher, adaptation: Adaptation, settings: Settings, steps: in
     """Run the chains a stretch at a time."""
     burn_in = (_BURN_IN if settings.warmup is None else settings.warmup) * steps
     n_steps, shortcuts = burn_in + settings.draws * steps, weigher.target.shortcuts
-    walk = weigher.walk(adaptation.proposal, n_steps)
+    start, walk = _start(weigher, blend := adaptation.proposal, settings), weigher.walk(blend, n_steps)
     firsts, turns = walk.length * np.arange(settings.chains), np.arange(1, walk.length + 1)
 
-    def advance(current: Weighted | None, stretch: int) -> tuple[Weighted, tuple]:
-        fresh, held = walk.advance(
-            stretch, np.full(len(firsts), -np.inf) if current is None else current.log_weight
-        )
+    def advance(current: Weighted, stretch: int) -> tuple[Weighted, tuple]:
+        fresh, held = walk.advance(stretch, current.log_weight)
         since_burn_in = stretch * walk.length + turns - burn_in
         is_kept = (
             (since_burn_in > 0) & (since_burn_in % steps == 0) & (since_burn_in <= settings.draws * steps)
@@ -108,7 +108,7 @@ def _run(weigher: Weigher, adaptation: Adaptation, settings: Settings, steps: in
 
     with contextlib.closing(walk):
         _, (states, log_weights, accepted, failed) = run_chunks(
-            advance, None, range(math.ceil(n_steps / walk.length)), "Sampling", settings
+            advance, start, range(math.ceil(n_steps / walk.length)), "Sampling", settings
         )
     if not np.isfinite(states.log_weight).all():
         raise InputError(
@@ -131,11 +131,21 @@ def _run(weigher: Weigher, adaptation: Adaptation, settings: Settings, steps: in
     return Chains(states, moves.reshape(settings.chains, settings.draws, steps).mean(axis=2), facts)
 
 
-def _states(current: Weighted | None, fresh: Weighted, firsts: np.ndarray, held: np.ndarray) -> Weighted:
+def _start(weigher: Weigher, blend: Blend, settings: Settings) -> Weighted:
+    """Draw the chains' first states by weight from a batch of their own.
+
+    Every step of a stretch has the same law, so discarding steps would not mend a poor start within the
+    first.
+    """
+    pool = weigher.draw(blend, 1)
+    noise = np.random.default_rng([settings.seed, 0, 5]).gumbel(size=(settings.chains, len(pool.log_weight)))
+    return take(pool, np.argmax(pool.log_weight + noise, axis=1))
+
+
+def _states(current: Weighted, fresh: Weighted, firsts: np.ndarray, held: np.ndarray) -> Weighted:
     """Return what the chains hold, given where each one's proposals begin among the fresh."""
     states = jax.tree.map(lambda each: each.take(firsts + np.maximum(held - 1, 0), axis=0), fresh)
-    if current is not None:
-        unmoved = np.nonzero(held == 0)
-        for new, old in zip(jax.tree.leaves(states), jax.tree.leaves(current), strict=True):
-            new[unmoved] = old[unmoved[0]]
+    unmoved = np.nonzero(held == 0)
+    for new, old in zip(jax.tree.leaves(states), jax.tree.leaves(current), strict=True):
+        new[unmoved] = old[unmoved[0]]
     return states

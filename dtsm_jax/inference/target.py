@@ -165,7 +165,7 @@ class Target(NamedTuple):
         """
         count = max(len(np.atleast_2d(positions)), len(np.atleast_2d(included)))
         rows = (np.broadcast_to(array, (count, array.shape[-1])) for array in (positions, included))
-        return self._in_batches(*rows, np.zeros((count, self.noise_size)), np.zeros(count))[::2]
+        return to_numpy(self._in_batches(*rows, np.zeros((count, self.noise_size)), np.zeros(count))[::2])
 
     def weigh(
         self, positions: Numeric, included: Numeric, noise: np.ndarray, log_proposal: Numeric | None = None

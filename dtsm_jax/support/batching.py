@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from dtsm_jax.support.arrays import Tree
+from dtsm_jax.support.devices import is_accelerator
 from dtsm_jax.support.threads import in_threads
 
 Rows = TypeVar("Rows")
@@ -24,7 +25,8 @@ def in_batches(function: Callable[[Rows], Tree], rows: Rows, size: int) -> Tree:
             )
 
     firsts = range(0, count, size)
-    results = list((in_threads if len(firsts) > 1 else map)(one_batch, firsts))
+    is_shared = len(firsts) > 1 and not is_accelerator()  # There, one batch may fill the memory.
+    results = list((in_threads if is_shared else map)(one_batch, firsts))
     return take(join(results), slice(count))
 
 

@@ -65,7 +65,7 @@ def private_folder() -> Path | None:
     """Return the folder, unless it is turned off or unsafe."""
     if (given := os.environ.get("DTSM_COMPILED_DIR", "")).lower() in ("off", "0", "false"):
         return None
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, RuntimeError):  # The second means that there is no home folder.
         folder = Path(given).expanduser().absolute() if given else cache_folder() / "programs"
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)

@@ -63,7 +63,8 @@ class _Group:
 
     def call(self, function: Callable[..., Result], arguments: tuple) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        key = function, structure, tuple(map(np.shape, leaves)), jax.default_device.value
+        kinds = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        key = function, structure, kinds, jax.default_device.value
         with self._lock:
             self._ranks.setdefault(key, len(self._ranks))
             self._waiting.setdefault(key, []).append((arguments, future := Future[Result]()))

@@ -117,6 +117,16 @@ def test_scattered_gaps_in_a_batch_give_the_density_of_all_values_at_once(scale)
     np.testing.assert_allclose(found, [dense(system, values)[0] for system in systems], rtol=1e-7)
 
 
+@pytest.mark.parametrize("n_series", [40, 600])
+def test_very_many_series_with_gaps_compile_in_one_piece(n_series):
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((N_DATES, n_series)) < 0.1, np.nan, rng.standard_normal((N_DATES, n_series)))
+    loadings = affine.Loadings(np.zeros(n_series), rng.standard_normal((n_series, 3)))
+    system = build()._replace(measurement=loadings, error_variance=np.ones(n_series))
+    found = jax.jit(steady.log_likelihood)(system, values, steady.schedule(values, 3))
+    assert found == pytest.approx(float(affine.kalman_filter(system, values).log_densities.sum()), rel=1e-10)
+
+
 @pytest.mark.parametrize("variance", [0.0, 1.0])
 def test_lags_of_an_exact_series_are_smoothed_to_themselves(variance):
     values, zeros = np.array([0.0, 1.0, -0.5, 0.25, 2.0]), np.zeros(2)

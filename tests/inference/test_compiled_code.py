@@ -91,10 +91,11 @@ def test_a_folder_that_others_can_write_to_is_not_read(opened, folder, as_a_new_
     assert len(traces) == 2
 
 
-def test_it_can_be_turned_off(as_a_new_process, traces, tmp_path, monkeypatch):
+@pytest.mark.parametrize("folder", ["off", "~no-such-user/programs"])
+def test_it_can_be_off_or_have_no_home(folder, as_a_new_process, traces, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DTSM_CACHE_DIR", str(tmp_path))
-    monkeypatch.setenv("DTSM_COMPILED_DIR", "off")
+    monkeypatch.setenv("DTSM_COMPILED_DIR", folder)
     assert as_a_new_process([1]) == as_a_new_process([1]) == [3]
     assert len(traces) == 2
     assert not list(tmp_path.iterdir())

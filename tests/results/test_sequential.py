@@ -87,18 +87,23 @@ def test_particles_match_a_batch_fit_through_the_rate_shock_of_1979(state, frame
     assert state.history["n_moves"].max() > 1
     np.testing.assert_array_equal(state.model.weights, build(frame[:"1978"]).weights)
     np.testing.assert_array_equal(state.model.prior_variances, build(frame[:"1978"]).prior_variances)
-    for ours, theirs in [
-        (state.term_premium(60).iloc[-1], batch.term_premium(60).iloc[-1]),
-        (state.persistence().iloc[-1], batch.persistence().loc["P"]),
+    # The premium has a long, thin tail. So a band's end is judged by the mass beyond it, whose arcsine
+    # root has a standard error that does not depend on the shape.
+    tails = np.sin(np.arcsin(0.025**0.5) + np.array([-1, 1]) * MOST_ERRORS / (2 * np.sqrt(500))) ** 2
+    for ours, band in [
+        (state.term_premium(60), lambda prob: batch.term_premium(60, prob=prob).iloc[-1]),
+        (state.persistence(), lambda prob: batch.persistence(prob=prob).loc["P"]),
         (
-            state.parameters()["sigma[slope, level]"].iloc[-1],
-            batch.parameters().loc["sigma[slope, level]", ["mean", "lower", "upper"]],
+            state.parameters()[name := "sigma[slope, level]"],
+            lambda prob: batch.parameters(prob=prob).loc[name],
         ),
     ]:
-        sd = (theirs["upper"] - theirs["lower"]) / 3.92
-        np.testing.assert_array_less(
-            np.abs(ours - theirs), MOST_ERRORS * sd / np.sqrt(500) * np.array([1, 2.7, 2.7])
-        )
+        (mean, lower, upper), theirs, (wide, narrow) = ours.iloc[-1], band(0.95), map(band, 1 - 2 * tails)
+        assert abs(mean - theirs["mean"]) < MOST_ERRORS * (
+            theirs["upper"] - theirs["lower"]
+        ) / 3.92 / np.sqrt(500)
+        assert wide["lower"] < lower < narrow["lower"]
+        assert narrow["upper"] < upper < wide["upper"]
     np.testing.assert_allclose(
         state.inclusion_probabilities().iloc[-1],
         batch.inclusion_probabilities(),

@@ -124,7 +124,11 @@ class AFNSSpec(Latent):
 
     @in_float64
     def _peak(self, start: np.ndarray | None = None, **powers: float) -> tuple[np.ndarray, float, Params]:
-        target = self.target(None, **powers)
+        target, plan = self.target(None, **powers), self.design.schedule
+        if powers.get("prior_power") == 0 and any(run.series is None for run in plan.runs):
+            # Without its prior an error may all but vanish, and only the plain filter then keeps its digits.
+            design = self.design._replace(schedule=dataclasses.replace(plan, is_regular=False))
+            target = target._replace(data=target.data._replace(design=design))
         target, no_indicators = target if start is None else target._replace(start=start), np.empty(0, bool)
         peak = target.peaks(no_indicators, np.random.default_rng(0), tolerance=1e-5).peaks[0]
         if not np.isfinite(peak.value):

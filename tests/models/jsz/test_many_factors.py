@@ -56,7 +56,7 @@ def test_the_term_premium_of_four_and_five_factors(jsz):
 @pytest.mark.parametrize(("n_factors", "n_maturities"), [(1, 2), (2, 20), (4, 7), (5, 7), (2, 21)])
 def test_a_draws_own_loop_gives_the_density_of_a_plain_batch(n_factors, n_maturities, float64):
     """Up to 20 maturities share padded code in one piece. That must compile for every number of factors."""
-    months = 12 + 5 * np.arange(n_maturities)
+    months = np.linspace(12, 120, n_maturities).astype(int)
     walks = np.random.default_rng(0).normal(0, 0.2, (80, 5)).cumsum(axis=0)
     yields = 5 + walks @ np.exp(-np.outer([0, 0.01, 0.03, 0.06, 0.1], months))
     yields += np.random.default_rng(1).normal(0, 0.01, yields.shape)
