@@ -18,6 +18,7 @@ _FURTHEST = 30.0
 _COLLAPSED = 1e-6
 """A component this narrow has only a draw or two, and the mixture gives way to one Student-t."""
 _NOISE = 2.0
+"""An effect whose squared t-ratio is below this is taken to be nil."""
 
 
 def initial_proposal(centre: np.ndarray, covariance: np.ndarray, indicators: Chooser) -> Proposal:
@@ -101,10 +102,8 @@ def _fit_mixture(points: np.ndarray, weights: np.ndarray, rng: np.random.Generat
 
     odds = weights * reach
     shares, centres = np.full(count, 1 / count), points[rng.choice(len(points), count, p=odds / odds.sum())]
-    scales, units = (
-        np.tile(np.eye(size) / count ** (1 / size), (count, 1, 1)),
-        np.tile(np.eye(size), (count, 1, 1)),
-    )
+    units = np.tile(np.eye(size), (count, 1, 1))
+    scales = units / count ** (1 / size)
     for _ in range(_EM_STEPS):
         shift = np.concatenate([-centres[:, :, None], units], axis=2)
         form = (shift.mT @ np.linalg.solve(scales, shift))[:, rows, columns] * repeats

@@ -24,20 +24,24 @@ from dtsm_jax.support.errors import InputError
 _FEW_MODELS_ROUNDS = (2, 4, 6, 8, 8, 16, 16, 32, 32, 32)
 _MANY_MODELS_ROUNDS = (4,) * 4 + (8,) * 4 + (16,) * 4 + (32,) * 3
 """The number of batches in each round, at most."""
+_MOST_FREE_BATCHES = 8
+"""An accelerator draws more than a round asks for. Up to so many are worth the host's time to learn from."""
 _SLIGHT_MASS = 7.0
+"""A piece whose log mass is this far below the first's hardly affects the blend's efficiency."""
 _FAIR_EFFICIENCY = 0.3
 _LEAST_GAIN = 1.12
+"""A fair proposal is finished once two rounds have not raised its efficiency by this factor."""
 _LEAST_USABLE_SHARE = 0.1
 _MOST_STATES = 30_000
 _EVEN_SHARE = 0.1
 """This share of the draws is spread evenly over the modes, whatever their weights."""
 
 # The proposal is fitted to a slightly flattened posterior. A chain's slowest quantity is set by the heaviest
-# weights, and those are in the tails and in rare models.
+# weights, and those are in the tails and in rare models. The first rounds flatten more, to find thin ridges.
 _CURVED_FLATTENING = (0.5, 0.35, 0.2)
+_INDICATOR_FLATTENING = 0.1
 _RARE_SHARE = 0.01
 _MOST_BOOST = 300.0
-_INDICATOR_FLATTENING = 0.1
 
 
 class _Round(NamedTuple):
@@ -166,16 +170,14 @@ class _Piece:
 
     def improve(self, n_batches: int) -> None:
         """Draw, weigh and refit."""
-        count, n_batches = len(self._modes.peaks), max(n_batches, min(self._weigher.fewest_batches, 8))
+        n_batches = max(n_batches, min(self._weigher.fewest_batches, _MOST_FREE_BATCHES))
+        count, planned = len(self._modes.peaks), _CURVED_FLATTENING[: len(self._efficiencies) + 1]
         alone = Blend.of([self.proposal] * count, np.eye(count)[self._mode], self._modes)
         (proposed, log_weight, _), efficiency = draw_usable(self._weigher, alone, n_batches)
         self._efficiencies.append(efficiency)
         self.log_mass = special.logsumexp(log_weight) - np.log(n_batches)
         for log_part, flattening in (
-            (
-                proposed.log_curved,
-                _CURVED_FLATTENING[min(len(self._efficiencies), len(_CURVED_FLATTENING)) - 1],
-            ),
+            (proposed.log_curved, planned[-1]),
             (proposed.log_indicators, _INDICATOR_FLATTENING),
         ):
             log_weight = log_weight - flattening * np.maximum(log_part, np.quantile(log_part, 0.002))

@@ -141,7 +141,10 @@ class Posterior(Economics):
         return economics_of(Record(self.model, take(self.record.params, is_in)))
 
     def acceptance_rates(self) -> pd.Series:
-        """Return the share of proposals that were accepted, for each block of parameters."""
+        """Return the share of proposals that were accepted, for each block of parameters.
+
+        For the default sampler, it is the share of steps that moved.
+        """
         rates = {
             str(name).removeprefix("acceptance_rate").lstrip("_") or "all parameters": float(values.mean())
             for name, values in sorted(self.sample.stats.items())

@@ -32,12 +32,8 @@ class Compiled:
         self, function: Callable[..., object], place: str, static: Sequence[int], is_hot: bool
     ) -> None:
         functools.update_wrapper(self, function, updated=())
-        self.function, self.place_in_library, self.static, self.is_hot = (
-            function,
-            place,
-            tuple(static),
-            is_hot,
-        )
+        self.function, self.place_in_library = function, place
+        self.static, self.is_hot = tuple(static), is_hot
         self._programs: dict[Hashable, jax.stages.Compiled] = {}
         self._lock = threading.Lock()
         # JAX remembers a function's trace, so each arrangement of the work needs a function of its own.
@@ -47,9 +43,8 @@ class Compiled:
         leaves, structure = jax.tree.flatten(
             [None if place in self.static else each for place, each in enumerate(arguments)]
         )
-        if getattr(jax.config, "jax_disable_jit", False) or any(
-            isinstance(leaf, jax.core.Tracer) for leaf in leaves
-        ):
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if is_traced or getattr(jax.config, "jax_disable_jit", False):
             return self._inner[is_accelerator()](*arguments)
         device, fixed = current_device(), tuple(arguments[place] for place in self.static)
         key = fixed, structure, tuple(map(_kind, leaves)), jax.enable_x64.value, is_accelerator(device)
