@@ -9,12 +9,13 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from dtsm_jax.inference.journal import Journal
 from dtsm_jax.support.arrays import Tree
-from dtsm_jax.support.batching import join
 from dtsm_jax.support.precision import to_numpy
+from dtsm_jax.support.threads import in_threads
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -102,4 +103,7 @@ def run_chunks(
             elif journal:
                 journal.add(chunk - 1, state, outputs[-1], is_last=chunk == chunks.stop)
             bar.update(chunk - chunks.start - bar.n)
-    return state, join(outputs, axis=1)
+    leaves = in_threads(
+        lambda parts: np.concatenate(parts, axis=1), zip(*map(jax.tree.leaves, outputs), strict=True)
+    )
+    return state, jax.tree.unflatten(jax.tree.structure(outputs[0]), leaves)

@@ -28,12 +28,33 @@ def mixing(draws: np.ndarray) -> Mixing:
     halves = _split(draws)
     if draws.dtype.kind != "f" and np.ptp(halves) <= 1:  # Ranking or folding two values only rescales them.
         return Mixing(_r_hat(halves), _effective_size(halves))
-    order, ordered = _sorted(halves.ravel())
-    bulk = _normal_scores(ordered, order).reshape(halves.shape)
+    values = halves.ravel()
+    if np.count_nonzero(is_other := values != 0) < len(values) / 2:
+        return _mixing_around_zero(halves, np.flatnonzero(is_other))
+    order, ordered = _sorted(values)
+    bulk = _normal_scores(ordered, order, _score_table(len(values))).reshape(halves.shape)
     merge, distances = _sorted(
         np.abs(ordered - (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2)
     )
-    tails = _normal_scores(distances, order[merge]).reshape(halves.shape)
+    tails = _normal_scores(distances, order[merge], _score_table(len(values))).reshape(halves.shape)
+    return Mixing(max(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk))
+
+
+def _mixing_around_zero(halves: np.ndarray, others: np.ndarray) -> Mixing:
+    """Return the same for draws that are mostly zero, as a risk price may be. Only the others are sorted."""
+    table, n_zeros = _score_table(halves.size), halves.size - len(others)
+
+    def scores(values: np.ndarray) -> np.ndarray:
+        below = np.count_nonzero(values < 0)
+        found = np.full(halves.size, table[2 * below + n_zeros - 1])
+        if len(values):
+            order, ordered = _sorted(values)
+            found[others] = _normal_scores(
+                ordered, order, np.delete(table, np.s_[2 * below : 2 * (below + n_zeros)])
+            )
+        return found.reshape(halves.shape)
+
+    bulk, tails = scores(values := halves.ravel()[others]), scores(np.abs(values))
     return Mixing(max(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk))
 
 
@@ -81,10 +102,10 @@ def _score_table(count: int) -> np.ndarray:
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
-def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _normal_scores(ordered: np.ndarray, order: np.ndarray, table: np.ndarray) -> np.ndarray:
     edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
     scores = np.empty(len(ordered))
-    scores[order] = np.repeat(_score_table(len(ordered))[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    scores[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], np.diff(edges))
     return scores
 
 

@@ -1,6 +1,6 @@
 """Judge whether a fit's draws represent its posterior, and say what to do if they may not."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -19,21 +19,23 @@ def scalars(posterior: xr.Dataset) -> dict[str, np.ndarray]:
 
     Entries that are always zero or always one are left out, and so is the mirror image in a symmetric matrix.
     """
-    found = {}
-    for name, variable in posterior.data_vars.items():
+
+    def entries(name: Hashable) -> dict[str, np.ndarray]:
+        variable, found = posterior[name], {}
         labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
         by_entry = np.ascontiguousarray(np.moveaxis(variable.to_numpy(), (0, 1), (-2, -1)))
         for index in np.ndindex(*variable.shape[2:]):
             values = by_entry[index]
             is_mirror = len(index) == 2 and index[0] < index[1] < len(by_entry)
-            if (
-                values.any()
-                and (values != 1).any()
-                and not (is_mirror and _same(values, by_entry[index[::-1]]))
-            ):
+            is_constant = values.flat[0] in (0, 1) and (values == values.flat[0]).all()
+            if not is_constant and not (is_mirror and _same(values, by_entry[index[::-1]])):
                 entry = ", ".join(str(each[position]) for each, position in zip(labels, index, strict=True))
                 found[f"{name}[{entry}]" if entry else str(name)] = values
-    return found
+        return found
+
+    return {
+        name: values for found in in_threads(entries, posterior.data_vars) for name, values in found.items()
+    }
 
 
 def _same(draws: np.ndarray, others: np.ndarray) -> bool:

@@ -11,7 +11,6 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from dtsm_jax.support import code_cache
 from dtsm_jax.support.devices import current_device, is_accelerator
@@ -47,7 +46,7 @@ class Compiled:
         if is_traced or getattr(jax.config, "jax_disable_jit", False):
             return self._inner[is_accelerator()](*arguments)
         device, fixed = current_device(), tuple(arguments[place] for place in self.static)
-        key = fixed, structure, tuple(map(_kind, leaves)), jax.enable_x64.value, is_accelerator(device)
+        key = fixed, structure, tuple(map(kind_of, leaves)), jax.enable_x64.value, is_accelerator(device)
         if (key, device) not in self._programs:
             with self._lock:
                 if (key, device) not in self._programs:
@@ -77,10 +76,11 @@ class Compiled:
         return jax.jit(flat).lower(*leaves).compile(_QUICK_TO_COMPILE if is_quick else None)
 
 
-def _kind(leaf: object) -> Hashable:
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-        return leaf.shape, leaf.dtype.num if isinstance(leaf.dtype, np.dtype) else str(leaf.dtype)
-    return type(leaf).__name__
+def kind_of(leaf: object) -> Hashable:
+    """Return what compiled code depends on: an array's shape and type of element, or a number's type."""
+    if (dtype := getattr(leaf, "dtype", None)) is None:
+        return type(leaf).__name__
+    return getattr(leaf, "shape", ()), getattr(dtype, "num", None) or str(dtype)
 
 
 def compiled(function: Callable[..., object], static: Sequence[int] = (), is_hot: bool = False) -> Compiled:

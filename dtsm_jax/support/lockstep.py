@@ -6,8 +6,8 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 import jax
-import numpy as np
 
+from dtsm_jax.support.compiled import kind_of
 from dtsm_jax.support.devices import is_accelerator
 from dtsm_jax.support.threads import serially
 from dtsm_jax.support.transfers import call_each
@@ -63,8 +63,7 @@ class _Group:
 
     def call(self, function: Callable[..., Result], arguments: tuple) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        kinds = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-        key = function, structure, kinds, jax.default_device.value
+        key = function, structure, tuple(map(kind_of, leaves)), jax.default_device.value
         with self._lock:
             self._ranks.setdefault(key, len(self._ranks))
             self._waiting.setdefault(key, []).append((arguments, future := Future[Result]()))

@@ -61,7 +61,7 @@ def map_rows(
 def bytes_per_row(function: Callable[..., object], *row: object) -> int:
     """Return roughly the memory that a function takes for each row like this one."""
     leaves, structure = jax.tree.flatten(row)
-    kinds = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    kinds = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.asarray(leaf).dtype) for leaf in leaves)
     return _bytes_for(function, structure, kinds)
 
 
