@@ -13,7 +13,7 @@ import dtsm_jax as dtsm
 from benchmarks import afns, common
 from benchmarks.common import Compilations, timed
 
-_TURNS = 3
+_TURNS = 2
 _IMPORTS = "import jax, numpyro, blackjax, arviz"
 _PREMIUM = """
 import sys, dtsm_jax as dtsm
@@ -37,7 +37,7 @@ def process() -> None:
             fit = "-m", "dtsm_jax", "fit", data, "--start=1990", "--end=2007", f"--out={folder}/out"
             runs = [("a", "-c", _IMPORTS), *2 * [("a", "-c", _PREMIUM, data)], *2 * [("b", *fit)]]
             turns.append([_process_seconds(f"{folder}/{store}", *arguments) for store, *arguments in runs])
-    imports, *others = map(statistics.median, zip(*turns, strict=True))
+    imports, *others = map(statistics.mean, zip(*turns, strict=True))
     names = [f"{what}, {when}" for what in ("A term premium", "`dtsm fit`") for when in ("first", "later")]
     common.print_table(
         ("New process", "Seconds", f"Against the imports' {imports:.1f} s"),
