@@ -21,12 +21,36 @@ from benchmarks.common import (
 )
 
 
+def stand_in() -> dtsm.FuturesPanel:
+    return dtsm.forward_strip(reference_path("data", "gsw_svensson_daily.xlsx"), "1990", "2007-06")
+
+
+def likelihood() -> None:
+    """Time one density in a batch, with every date at mid-quarter and with its actual day."""
+    rates = dtsm.FuturesPanel(stand_in().to_frame())
+    usual = dtsm.FuturesAFNS(rates, "none").spec.target
+    actual = dtsm.FuturesAFNS(rates, "none", day_in_quarter="actual").spec.design
+    slower = seconds_each(lambda: usual._replace(data=usual.data._replace(design=actual)), 4) / seconds_each(
+        lambda: usual
+    )
+    print_measures(
+        [
+            Measure(
+                "One likelihood with the actual day in the quarter",
+                f"{slower:.1f} times the time",
+                "5",
+                slower <= 5,
+            )
+        ]
+    )
+
+
 def main(draws: int) -> None:
     """Both samplers run on the unrestricted model, compiled.
 
     The default also pays for its mode and warm-up.
     """
-    strip = dtsm.forward_strip(reference_path("data", "gsw_svensson_daily.xlsx"), "1990", "2007-06")
+    strip = stand_in()
     fit = quiet_fit(dtsm.FuturesAFNS(strip))
     with warnings.catch_warnings(action="ignore"):
         table = 100 * fit.news_responses(
@@ -46,9 +70,6 @@ def main(draws: int) -> None:
     worst = worst_ess(fit_scalars(scan))
     theirs = worst.ess / (seconds * draws / (draws + 50))
     mixing = fit.parameters()
-    rolling = dtsm.FuturesAFNS(dtsm.FuturesPanel(strip.to_frame()), "none", day_in_quarter="actual")
-    by_day = model.spec.target._replace(data=model.spec.target.data._replace(design=rolling.spec.design))
-    slower = seconds_each(lambda: by_day, 2) / seconds_each(lambda: model.spec.target)
     print_measures(
         [
             Measure(
@@ -67,19 +88,17 @@ def main(draws: int) -> None:
                 "Seconds for the default; for each draw of the scan",
                 f"{auto_seconds:.1f}; {seconds / (draws + 50):.2f}",
             ),
-            Measure(
-                "One likelihood with the actual day in the quarter",
-                f"{slower:.1f} times the time",
-                "5",
-                slower <= 5,
-            ),
         ]
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["samplers", "likelihood"], default="samplers")
     parser.add_argument("--draws", type=count, default=150, help="for each chain of the random scan")
     arguments = parser.parse_args()
     print(machine())
-    main(arguments.draws)
+    if arguments.part == "likelihood":
+        likelihood()
+    else:
+        main(arguments.draws)
