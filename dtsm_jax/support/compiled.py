@@ -4,16 +4,19 @@ JAX's cache on disk is a global setting, which is the user's to choose. It also 
 tracing it again, which is a third of the wait. Here a program is found by its arguments' types.
 """
 
+import contextlib
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 
 from dtsm_jax.support import code_cache
 from dtsm_jax.support.devices import current_device, is_accelerator
+from dtsm_jax.support.threads import has_spare_core, serially
 
 _QUICK_TO_COMPILE: dict[str, str | bool] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
@@ -34,7 +37,7 @@ class Compiled:
         self.function, self.place_in_library = function, place
         self.static, self.is_hot = tuple(static), is_hot
         self._programs: dict[Hashable, jax.stages.Compiled] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[Hashable, threading.Lock] = {}
         # JAX remembers a function's trace, so each arrangement of the work needs a function of its own.
         self._inner = [jax.jit(functools.partial(function), static_argnums=self.static) for _ in range(2)]
 
@@ -48,7 +51,7 @@ class Compiled:
         device, fixed = current_device(), tuple(arguments[place] for place in self.static)
         key = fixed, structure, tuple(map(kind_of, leaves)), jax.enable_x64.value, is_accelerator(device)
         if (key, device) not in self._programs:
-            with self._lock:
+            with self._locks.setdefault((key, device), threading.Lock()):
                 if (key, device) not in self._programs:
                     build = functools.partial(self._compile, fixed, structure, leaves, device)
                     self._programs[key, device], result = code_cache.first_call(
@@ -74,6 +77,30 @@ class Compiled:
         flat.__name__ = getattr(self.function, "__name__", "function")
         is_quick = device.platform == "cpu" and not self.is_hot
         return jax.jit(flat).lower(*leaves).compile(_QUICK_TO_COMPILE if is_quick else None)
+
+
+_prepared: set[Hashable] = set()
+
+
+@contextlib.contextmanager
+def compiling_beside(what: Hashable, calls: Callable[[], object]) -> Iterator[None]:
+    """Have a spare core make some calls during the block, for the sake of their compiled code.
+
+    That is done once in a process for each `what`. An error is dropped, since the real call will meet it.
+    """
+    if what in _prepared or is_accelerator() or not has_spare_core():
+        yield
+        return
+    _prepared.add(what)
+    device = jax.default_device.value
+
+    def prepare() -> None:
+        with jax.enable_x64(True), jax.default_device(device), serially():
+            calls()
+
+    with ThreadPoolExecutor(1) as beside:
+        beside.submit(prepare)
+        yield
 
 
 def kind_of(leaf: object) -> Hashable:

@@ -51,9 +51,14 @@ def serially(is_serial: bool = True) -> Iterator[None]:
         _local.is_serial = before
 
 
+def has_spare_core() -> bool:
+    """Return whether this thread may hand work to others."""
+    return not getattr(_local, "is_serial", False) and n_cores() > 1
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
     """Yield `function(item)` for each item, in order. An interruption cancels the work not yet started."""
-    if getattr(_local, "is_serial", False) or n_cores() == 1:
+    if not has_spare_core():
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(min(n_cores(), _MOST_THREADS))

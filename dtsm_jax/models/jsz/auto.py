@@ -20,6 +20,7 @@ from dtsm_jax.models.jsz.posterior import Collapsed, Posterior, Prior, build_pos
 from dtsm_jax.models.jsz.slices import Models
 from dtsm_jax.models.jsz.spec import JSZSpec
 from dtsm_jax.support.batching import take
+from dtsm_jax.support.compiled import compiling_beside
 
 _MOST_FIRST_STEPS = 25
 
@@ -82,10 +83,23 @@ def _is_unsolved(draw: Collapsed) -> np.ndarray:
 
 def sample(spec: JSZSpec, settings: Settings, has_wide_spike: bool = False) -> Run:
     """Run the chains."""
-    with preparing(settings.progress):
-        target, rng = collapsed_target(spec, has_wide_spike), np.random.default_rng(settings.seed)
-    chains = independence.sample(target, settings, rng)
+    with compiling_beside((spec.n_risks, spec.history.is_plain), functools.partial(_rehearse, spec)):
+        with preparing(settings.progress):
+            target, rng = collapsed_target(spec, has_wide_spike), np.random.default_rng(settings.seed)
+        chains = independence.sample(target, settings, rng)
     return chains.run(completed(chains.states.draw, chains.states.proposed.included, spec.posterior(), rng))
+
+
+def _rehearse(spec: JSZSpec) -> None:
+    """Call the plain density and the pricing on made-up parameters, only to compile them."""
+    if spec.history.is_plain:
+        size, ones = spec.n_risks, np.ones(len(spec.models.is_open))
+        params = {"k_inf": np.zeros(()), "phi_q": np.linspace(0.99, 0.9, size), "sigma": np.eye(size)}
+        target = target_from(spec.history, spec.prior_with(ones, ones), params)[0]
+        target.evaluate(target.start, spec.models.is_open)
+        spec.affine_models(
+            take(params | {"lambda0": np.zeros(size), "lambda1": np.zeros((size, size))}, None)
+        )
 
 
 def completed(

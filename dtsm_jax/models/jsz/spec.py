@@ -134,10 +134,12 @@ class JSZSpec(Spec):
     def prior(self, has_wide_spike: bool = False) -> Prior:
         """Return the prior's numbers. The wide spike is that of SSVS, with 1 / g² of the slab's variance."""
         spike = has_wide_spike * self.models.is_open * self.prior_variances / self.choices.g**2
+        return self.prior_with(self.prior_variances, spike)
+
+    def prior_with(self, variances: np.ndarray, spike: np.ndarray) -> Prior:
+        """Return the prior with given variances of the free and of the excluded risk prices."""
         shocks = shock_prior(len(self.weights), self.choices.sigma_prior, self.choices.sigma_e_prior)
-        return Prior(
-            self.models, self.prior_variances, spike, shocks, self.bound.limit if self.bound else None
-        )
+        return Prior(self.models, variances, spike, shocks, self.bound.limit if self.bound else None)
 
     def posterior(self, has_wide_spike: bool = False) -> Posterior:
         """Return the data and the prior together."""
