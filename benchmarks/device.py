@@ -22,7 +22,9 @@ import numpy as np
 
 import dtsm_jax as dtsm
 from benchmarks import common
+from dtsm_jax.support import lockstep
 from dtsm_jax.support.compiled import Compiled
+from dtsm_jax.support.transfers import call_each
 
 _MOST_ERRORS = 4.5
 _REHEARSED_GB = "16"
@@ -129,7 +131,15 @@ def traffic(job: Job, is_accelerator: bool) -> collections.Counter:
         counts.update(transfers=on_host(tree))
         return put(tree, *rest, **options)
 
+    def in_turn(function: Callable, calls: list[tuple], width: int) -> list[object]:
+        """Make a group's call for each member alone, and count one. A CPU is very slow at 64 under vmap."""
+        results, after_one = call_each(function, calls[:1], 1), counts.copy()
+        results += [call_each(function, [each], 1)[0] for each in calls[1:]]
+        counts.subtract(counts - after_one)
+        return results
+
     with (
+        mock.patch.object(lockstep, "call_each", call_each if has_accelerator() else in_turn),
         mock.patch.object(Compiled, "__call__", counted_call),
         mock.patch.object(jax, "device_put", counted_put),
         on(is_accelerator) as device,
