@@ -42,6 +42,7 @@ def first_call(
     """
 
     def run(content: bytes) -> tuple[Compiled, object]:
+        _link_lapack(device)
         serialised, takes, gives = pickle.loads(zlib.decompress(content))
         program = serialize_executable.deserialize_and_load(serialised, takes, gives, device.client, [device])
         return program, jax.block_until_ready(program(*arguments))
@@ -59,6 +60,13 @@ def first_call(
             _prune(path.parent)
             return outcome
     return fresh, fresh(*arguments)
+
+
+@functools.cache
+def _link_lapack(device: jax.Device) -> None:
+    """JAX finds its linear algebra only when it lowers some. A stored program that came first would crash."""
+    matrix = jax.ShapeDtypeStruct((2, 2), "float32", sharding=jax.sharding.SingleDeviceSharding(device))
+    jax.jit(jax.lax.linalg.cholesky).lower(matrix)
 
 
 def private_folder() -> Path | None:

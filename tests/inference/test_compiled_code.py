@@ -141,3 +141,15 @@ def test_a_second_process_compiles_nothing_and_agrees(folder):
     )
     assert int(first[0]) > int(second[0]) == 0
     assert first[1] == second[1]
+
+
+@pytest.mark.slow
+def test_a_stored_program_can_be_the_first_to_use_lapack(folder):
+    script = (
+        "import jax, numpy; from dtsm_jax.support.compiled import compiled;"
+        "print(compiled(jax.numpy.linalg.eigvalsh)(numpy.diag([2.0, 1.0])))"
+    )
+    assert [subprocess.check_output([sys.executable, "-c", script], text=True) for _ in "12"] == [
+        "[1. 2.]\n"
+    ] * 2
+    assert len(list(folder.iterdir())) == 1
